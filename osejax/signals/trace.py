@@ -1,0 +1,149 @@
+"""Named signals on shared time stamps."""
+
+import enum
+import hashlib
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from osejax.errors import InputError, unknown_name
+
+
+class Status(enum.IntEnum):
+    """How a simulation ended. Stored runs hold these numbers, so they never change."""
+
+    OK = 0
+    DIVERGED = 1  # an output or a state is NaN or infinite
+    TOO_MANY_EVENTS = 2  # guards fired more often within one step than the cap allows
+    SOLVER_FAILED = 3  # an adaptive or implicit solver could not finish a step
+    RAISED = 4  # a black box raised an exception or returned something unusable
+    TIMED_OUT = 5
+    CRASHED = 6  # a black box's process died
+    UNDEFINED = 7  # a requirement has no value on the trace, as with 0 / 0
+
+
+class Stamps:
+    """Time stamps that hash by value, so that `jit` can treat them as static."""
+
+    def __init__(self, time: Any) -> None:
+        self.array = np.array(time, dtype=np.float64)
+        if self.array.ndim != 1 or self.array.size == 0:
+            raise InputError(f"time must be a list of numbers, not of shape {self.array.shape}.")
+        if not np.isfinite(self.array).all():
+            raise InputError("time holds NaN or infinity; give every sample a time stamp.")
+        if (backwards := np.flatnonzero(np.diff(self.array) <= 0)).size:
+            before, after = self.array[backwards[0] : backwards[0] + 2]
+            raise InputError(f"time must increase, but {after:g} follows {before:g}.")
+        self.array.flags.writeable = False
+        self._digest = hashlib.sha256(self.array.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Stamps) and self._digest == other._digest
+
+    def __repr__(self) -> str:
+        return f"{self.array.size} samples from {self.array[0]:g} to {self.array[-1]:g} s"
+
+
+def check_names(kind: str, names: Iterable[str]) -> tuple[str, ...]:
+    """Return `names` as a tuple, refusing empty and repeated ones."""
+    names = (names,) if isinstance(names, str) else tuple(names)
+    faults = [
+        f"{name!r} is given {count} times" for name, count in Counter(names).items() if count > 1
+    ]
+    faults += [
+        f"{name!r} is not a name" for name in names if not isinstance(name, str) or not name.strip()
+    ]
+    if faults:
+        raise InputError(f"each {kind} needs a name of its own, but {' and '.join(faults)}.")
+    return names
+
+
+class Trace(eqx.Module):
+    """Named signals on shared time stamps: one trace, or a batch of them.
+
+    `trace["speed"]` has shape `(*batch, time)`. The time stamps are static, the values are
+    pytree leaves, and NumPy values keep their precision.
+
+    Args:
+        time: Increasing time stamps in seconds.
+        signals: The values of each signal, all of shape `(*batch, time)`.
+        integer: The names of the signals that take whole numbers only, such as a gear.
+        status: The `Status` of each simulation. Default: OK.
+    """
+
+    stamps: Stamps = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    integer: tuple[str, ...] = eqx.field(static=True)
+    values: tuple[Float[Array, "*batch time"], ...]
+    status: Int[Array, "*batch"]
+
+    def __init__(
+        self,
+        time: Any,
+        signals: Mapping[str, Any],
+        *,
+        integer: Iterable[str] = (),
+        status: Any = None,
+    ) -> None:
+        self.stamps = time if isinstance(time, Stamps) else Stamps(time)
+        self.names = check_names("signal", signals)
+        self.integer = check_names("integer signal", integer)
+        for name in self.integer:
+            if name not in self.names:
+                raise unknown_name("integer signal", name, self.names)
+        values: list[Any] = [_as_values(name, value) for name, value in signals.items()]
+        batch = values[0].shape[:-1] if values else np.shape(status)
+        for name, value in zip(self.names, values, strict=True):
+            if value.shape != (*batch, self.stamps.array.size):
+                raise InputError(
+                    f"signal {name!r} has shape {value.shape}, but needs "
+                    f"{(*batch, self.stamps.array.size)}: one value for each time stamp."
+                )
+        self.values = tuple(values)
+        self.status = np.zeros(batch, np.int32) if status is None else status  # type: ignore[assignment]
+
+    @property
+    def time(self) -> Float[np.ndarray, " time"]:
+        """The time stamps in seconds."""
+        return self.stamps.array
+
+    @property
+    def signals(self) -> dict[str, Float[Array, "*batch time"]]:
+        """The values of each signal, by name."""
+        return dict(zip(self.names, self.values, strict=True))
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape of the batch: `()` for one trace."""
+        return np.shape(self.status)
+
+    def __getitem__(self, name: str) -> Float[Array, "*batch time"]:
+        if name not in self.names:
+            raise unknown_name("signal", name, self.names)
+        return self.values[self.names.index(name)]
+
+    def select(self, index: Any) -> "Trace":
+        """Pick traces from a batch by an index, a slice or a mask."""
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+    def __repr__(self) -> str:
+        batch = f", batch {self.batch_shape}" if self.batch_shape else ""
+        return f"Trace({', '.join(self.names)}; {self.stamps!r}{batch})"
+
+
+def _as_values(name: str, value: Any) -> Any:
+    if isinstance(value, jax.Array):
+        return value if jax.dtypes.issubdtype(value.dtype, np.floating) else value.astype(float)
+    try:
+        array = np.asarray(value)
+        return array if array.dtype.kind == "f" else array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"signal {name!r} must hold numbers: {error}") from None

@@ -1,0 +1,205 @@
+"""What every model offers, whether it is written in JAX or not."""
+
+import abc
+import copy
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from osejax.errors import InputError, check_positive, unknown_name
+from osejax.signals.space import Bounds, InputSpace
+from osejax.signals.trace import Stamps, Trace, check_names
+
+MAX_SAMPLES = 10_000_000
+
+
+class Model(eqx.Module):
+    """A system with named, bounded inputs and named outputs on an even time grid.
+
+    Build one with `System`, `BlackBox` or `load_fmu`. To add another kind, subclass `JaxModel`
+    or `HostModel`.
+
+    Args:
+        inputs: The bounds of each input signal, as in `{"throttle": (0, 100)}`.
+        outputs: The names of the outputs.
+        horizon: The length of a simulation in seconds.
+        segments: The number of rows in an input, or the time of each row.
+        interpolation: `"constant"`, `"linear"` or `"cubic"` between the rows.
+        output_step: Seconds between output samples. Default: a hundredth of the horizon.
+        integer_outputs: The outputs that take whole numbers only.
+        parameters: The default value of each parameter: a number, an array or a pytree.
+        search: The bounds of the parameters and initial conditions that a search may choose.
+        requirements: What `falsify` checks when it is given no requirements.
+        name: The name that results show.
+    """
+
+    space: InputSpace = eqx.field(static=True)
+    outputs: tuple[str, ...] = eqx.field(static=True)
+    integer_outputs: tuple[str, ...] = eqx.field(static=True)
+    stamps: Stamps = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    parameters: dict[str, Any]
+    requirements: Any
+
+    def __init__(
+        self,
+        *,
+        inputs: Bounds,
+        outputs: Iterable[str],
+        horizon: float,
+        segments: int | Sequence[float] = 10,
+        interpolation: str = "constant",
+        output_step: float | None = None,
+        integer_outputs: Iterable[str] = (),
+        parameters: Mapping[str, Any] | None = None,
+        search: Bounds | None = None,
+        requirements: Any = None,
+        name: str = "model",
+    ) -> None:
+        self.space = InputSpace(inputs, horizon, segments, interpolation, search)
+        self.outputs = check_names("output", outputs)
+        if not self.outputs:
+            raise InputError("a model needs at least one output.")
+        self.integer_outputs = check_names("integer output", integer_outputs)
+        for output in self.integer_outputs:
+            if output not in self.outputs:
+                raise unknown_name("output", output, self.outputs)
+        self.stamps = _output_grid(horizon, horizon / 100 if output_step is None else output_step)
+        self.parameters = as_leaves(parameters or {})
+        self.requirements = requirements
+        self.name = name
+
+    def __check_init__(self) -> None:
+        self.check_settable(self.space.searched)
+
+    @property
+    def time(self) -> Float[np.ndarray, " time"]:
+        """The instants at which the outputs are sampled."""
+        return self.stamps.array
+
+    @property
+    def output_step(self) -> float:
+        """Seconds between output samples."""
+        return self.space.horizon / (self.time.size - 1)
+
+    @property
+    def settable(self) -> tuple[str, ...]:
+        """The names that `parameters=` and `search=` accept."""
+        return tuple(self.parameters)
+
+    def check_settable(self, names: Iterable[str]) -> None:
+        """Refuse any name that is not in `settable`."""
+        for name in names:
+            if name not in self.settable:
+                raise unknown_name("parameter", name, self.settable)
+
+    def replace(
+        self,
+        *,
+        inputs: Bounds | None = None,
+        horizon: float | None = None,
+        segments: int | Sequence[float] | None = None,
+        interpolation: str | None = None,
+        output_step: float | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        search: Bounds | None = None,
+    ) -> Self:
+        """Return a copy with other settings.
+
+        `inputs` and `parameters` change the entries that they name and keep the others. `search`
+        replaces all that is searched; without it, a parameter given a value is no longer searched.
+        """
+        old, parameters = self.space, parameters or {}
+        for name in inputs or {}:
+            if name not in old.names:
+                raise unknown_name("input", name, old.names)
+        if search is None:
+            search = {name: box for name, box in old.search.items() if name not in parameters}
+        self.check_settable([*parameters, *search])
+        space = InputSpace(
+            {**old.inputs, **(inputs or {})},
+            old.horizon if horizon is None else horizon,
+            old.spacing if segments is None else segments,
+            old.interpolation if interpolation is None else interpolation,
+            search,
+        )
+        return self._with(
+            space=space,
+            stamps=_output_grid(
+                space.horizon, self.output_step if output_step is None else output_step
+            ),
+            parameters={**self.parameters, **as_leaves(parameters)},
+        )
+
+    def _with(self, **fields: Any) -> Self:
+        changed = copy.copy(self)
+        changed.__dict__.update(fields)
+        return changed
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self.name}: {', '.join(self.space.names) or 'no inputs'} -> "
+            f"{', '.join(self.outputs)}; {self.space.segments} segments, {self.stamps!r})"
+        )
+
+
+class JaxModel(Model):
+    """A model that JAX can compile, batch and differentiate."""
+
+    @abc.abstractmethod
+    def run(self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]) -> Trace:
+        """Simulate one input, as a pure function. `parameters` override the model's own."""
+
+    def refined(self) -> Self:
+        """The version of this model on which counterexamples are replayed."""
+        return self
+
+
+class HostModel(Model):
+    """A model that runs outside JAX and is called from the host."""
+
+    @abc.abstractmethod
+    def run_batch(
+        self,
+        inputs: Float[np.ndarray, "batch segments inputs"],
+        parameters: Mapping[str, Float[np.ndarray, " batch"]],
+    ) -> tuple[Trace, list[str]]:
+        """Simulate each input exactly once, in float64. `parameters` override the model's own.
+
+        Returns the batch of traces and, for each, the reason why it failed, or `""`. A failed
+        simulation has a status other than OK and NaN outputs.
+        """
+
+
+def as_leaves(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn Python numbers into arrays, so that a new value does not recompile."""
+
+    def convert(value: Any) -> Any:
+        is_number = isinstance(value, int | float) and not isinstance(value, bool)
+        return np.asarray(value, np.float64) if is_number else value
+
+    check_names("parameter", parameters)
+    return {
+        name: value if isinstance(value, eqx.Module) else jax.tree.map(convert, value)
+        for name, value in parameters.items()
+    }
+
+
+def _output_grid(horizon: float, output_step: float) -> Stamps:
+    intervals = horizon / check_positive("output_step", output_step)
+    if intervals > MAX_SAMPLES:
+        raise InputError(
+            f"an output step of {output_step:g} s gives {intervals:.3g} samples, and the limit is "
+            f"{MAX_SAMPLES:,}. Use a larger step or a shorter horizon."
+        )
+    if round(intervals) < 1 or abs(intervals - round(intervals)) > 1e-6:
+        raise InputError(
+            f"the horizon, {horizon:g} s, must be a whole number of output steps of "
+            f"{output_step:g} s. Change one of the two."
+        )
+    # Dividing last makes 3 * 0.1 come out as 0.3.
+    return Stamps(np.arange(round(intervals) + 1) * float(horizon) / round(intervals))
