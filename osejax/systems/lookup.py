@@ -1,0 +1,79 @@
+"""Lookup tables that interpolate and extrapolate linearly, as Simulink's do."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from osejax.errors import InputError
+
+# Up to this many entries, a chain of selects is faster than a search and a gather.
+_SELECT_LIMIT = 256
+
+
+class Table:
+    """A one- or two-dimensional lookup table that extrapolates from its outermost intervals.
+
+    `Table(x, values)` is called as `table(x)`, and `Table(x, y, values)` as `table(x, y)`, where
+    `values[i][j]` belongs to `x[i]` and `y[j]`. Breakpoints are constants. Values may be JAX
+    arrays, to differentiate with respect to them.
+
+    Example:
+        >>> Table([0, 1], [10, 20])(1.5)  # 25
+    """
+
+    def __init__(self, *breakpoints_and_values: Any) -> None:
+        *axes, values = breakpoints_and_values
+        if len(axes) not in (1, 2):
+            raise InputError("write Table(x, values) or Table(x, y, values).")
+        self.axes = [np.asarray(axis, np.float64) for axis in axes]
+        self.values = values if isinstance(values, Array) else np.asarray(values, np.float64)
+        for axis in self.axes:
+            if axis.ndim != 1 or axis.size < 2 or not (np.diff(axis) > 0).all():
+                raise InputError(f"breakpoints must be two or more rising numbers, not {axis}.")
+        if self.values.shape != (shape := tuple(axis.size for axis in self.axes)):
+            raise InputError(f"the table has shape {self.values.shape}, its breakpoints {shape}.")
+
+    def __call__(self, *at: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
+        """The table's value at the given coordinates."""
+        if len(at) != len(self.axes):
+            raise InputError(f"this table takes {len(self.axes)} coordinates, not {len(at)}.")
+        at = tuple(jnp.asarray(x, dtype=float) for x in at)
+        look_up = self._select if self.values.size <= _SELECT_LIMIT else self._gather
+        return look_up(*at)
+
+    def _select(self, x: Any, y: Any = None) -> Float[Array, "*shape"]:
+        if y is None:
+            return _piecewise_linear(self.axes[0], list(self.values), x)
+        # The first coordinate is resolved alone, so its work is shared while it stays the same.
+        row = [_piecewise_linear(self.axes[0], list(column), x) for column in self.values.T]
+        return _piecewise_linear(self.axes[1], row, y)
+
+    def _gather(self, *at: Any) -> Float[Array, "*shape"]:
+        corners: list[tuple[tuple[Array, ...], Any]] = [((), 1.0)]
+        for breakpoints, x in zip(self.axes, at, strict=True):
+            axis = jnp.asarray(breakpoints)
+            left = jnp.searchsorted(axis[1:-1], x, side="right")
+            share = (x - axis[left]) / (axis[left + 1] - axis[left])
+            corners = [
+                ((*index, left + side), weight * (share if side else 1 - share))
+                for index, weight in corners
+                for side in (0, 1)
+            ]
+        return jnp.asarray(sum(jnp.asarray(self.values)[i] * weight for i, weight in corners))
+
+
+def _piecewise_linear(axis: np.ndarray, values: list[Any], x: Array) -> Array:
+    values = [float(value) if isinstance(value, np.floating) else value for value in values]
+    starts = axis.tolist()
+    pieces = [
+        (starts[i], values[i], (values[i + 1] - values[i]) * (1 / (starts[i + 1] - starts[i])))
+        for i in range(len(starts) - 1)
+    ]
+    chosen: Any = pieces[0]
+    for piece in pieces[1:]:
+        reached = x >= piece[0]
+        chosen = [jnp.where(reached, new, old) for new, old in zip(piece, chosen, strict=True)]
+    start, value, slope = chosen
+    return value + slope * (x - start)
