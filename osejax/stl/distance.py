@@ -1,0 +1,92 @@
+"""How far a trace is from violating a formula: a guide with a slope where robustness is flat."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from osejax.signals.trace import Trace
+from osejax.stl.folds import along_time, pad
+from osejax.stl.formula import Formula
+from osejax.stl.plan import Span, Step
+from osejax.stl.scales import scales_by_predicate
+from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device, shaped_like
+from osejax.stl.windows import Window
+
+# Keeps a predicate that fails by a margin of 0 apart from one that holds.
+_LEAST_SHORTFALL = 1e-12
+
+
+class Shortfall(Semantics):
+    """How far each step is from holding. Scores are never negative, so sums never cancel."""
+
+    true, false = 0.0, np.inf
+
+    def __init__(self, xp: Any, formulas: tuple[Formula, ...], trace: Trace, scale: Any) -> None:
+        super().__init__(xp, trace)
+        self.scales = scales_by_predicate(self.margins, formulas, scale)
+
+    def predicate(self, step: Step, span: Span) -> Any:
+        """The scaled shortfall; infinite where the margin is undefined."""
+        margin, holds = self.margins.compare(step.node, span)
+        shortfall = abs(margin) * (1 / self.scales[step.node]) + _LEAST_SHORTFALL
+        shortfall = self.xp.where(holds == step.positive, 0, shortfall)
+        return self.xp.where(self.xp.isnan(margin), np.inf, shortfall)
+
+    def both(self, first: Any, second: Any) -> Any:
+        """The sum."""
+        return first + second
+
+    def either(self, first: Any, second: Any) -> Any:
+        """The nearer alternative."""
+        return self.xp.minimum(first, second)
+
+    def reduce(self, scores: Any, every: bool) -> Any:
+        """The sum or the least."""
+        return (self.xp.sum if every else self.xp.min)(scores, axis=0, keepdims=True)
+
+    def always(self, scores: Any, window: Window) -> Any:
+        """The mean over the window."""
+        weights = (1 / np.maximum(window.sizes, 1)).astype(self.margins.dtype)
+        return super().always(scores, window) * along_time(weights, scores)
+
+    def until(self, hold: Any, goal: Any, window: Window) -> Any:
+        """Each sample of `hold` weighs as it would in a mean over the longest wait."""
+        longest_wait = max(1, int((window.high - window.lead.low).max()) - 1)
+        return super().until(hold / longest_wait, goal, window)
+
+    def release(self, hold: Any, goal: Any, window: Window) -> Any:
+        """`goal` lasts through the window, or `hold` comes before it, or within it in time."""
+        first, last = window.span
+        (hold,) = pad(self.xp, (hold,), (self.false,), last - window.start)
+        early = self.eventually(hold[: window.lead.span[1] - window.start], window.lead)
+        releases = hold[first - window.start :] + goal
+        within = self._reach(goal / max(1, window.width), releases, window, dual=False)
+        return self.either(self.always(goal, window), self.either(early, within))
+
+
+@on_host_or_device
+def _violation_distance(xp: Any, formulas: tuple[Formula, ...], trace: Trace, scale: Any) -> Any:
+    return Shortfall(xp, formulas, trace, scale).first_instant(formulas, positive=False)
+
+
+def violation_distance(
+    formulas: Formulas, trace: Trace, scale: Float[ArrayLike, " predicates"] | None = None
+) -> Float[Array, "*batch_and_formulas"]:
+    """How far each trace is from violating each formula: 0 if it does, and positive otherwise.
+
+    For the violation to happen, some predicates must change their truth. Each one's shortfall
+    is divided by its scale, summed over parts that must all hold, averaged over windows that
+    must hold throughout, and the least is taken among alternatives. The distance is infinite
+    if no change could violate the formula, and never NaN.
+
+    Args:
+        formulas: One formula or its text, or a sequence or mapping of them.
+        trace: One trace or a batch.
+        scale: A positive number for each of `predicates(formulas)`, usually from
+            `predicate_scales`. Default: all 1.
+
+    Returns:
+        Shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
+    """
+    return shaped_like(formulas, _violation_distance(as_tuple(formulas), trace, scale))

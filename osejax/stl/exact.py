@@ -1,0 +1,132 @@
+"""Exact robustness and the Boolean verdict, from one pass."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from osejax.errors import InputError
+from osejax.signals.trace import Trace
+from osejax.stl.folds import along_time
+from osejax.stl.formula import Formula
+from osejax.stl.plan import Span, Step
+from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device
+from osejax.stl.windows import Window
+
+
+class Exact(Semantics):
+    """Minima and maxima of margins, where a margin of 0 is nudged towards the predicate's truth.
+
+    No score is then 0, so its sign is the Boolean semantics. The nudge is the smallest normal
+    number, since XLA flushes smaller ones to 0.
+    """
+
+    overlaps = True
+
+    def predicate(self, step: Step, span: Span) -> Any:
+        """The nudged margin."""
+        xp, tiny = self.xp, np.finfo(self.margins.dtype).tiny
+        margin, holds = self.margins.compare(step.node, span)
+        score = xp.where(abs(margin) < tiny, margin + xp.where(holds, tiny, -tiny), margin)
+        return score if step.positive else -score
+
+    def both(self, first: Any, second: Any) -> Any:
+        """The lower score."""
+        return self.xp.minimum(first, second)
+
+    def either(self, first: Any, second: Any) -> Any:
+        """The higher score."""
+        return self.xp.maximum(first, second)
+
+    def reduce(self, scores: Any, every: bool) -> Any:
+        """The lowest or highest score."""
+        extreme = (self.xp.min if every else self.xp.max)(scores, axis=0, keepdims=True)
+        if self.xp is np:
+            return extreme
+        return self.xp.where(self.xp.isnan(scores).any(0, keepdims=True), np.nan, extreme)
+
+    def without_nudge(self, scores: Any) -> Any:
+        """The robustness that `scores` stand for."""
+        zero = 0.0 if self.xp is np else scores - jax.lax.stop_gradient(scores)
+        return self.xp.where(abs(scores) <= np.finfo(scores.dtype).tiny, zero, scores)
+
+
+class Hopeful(Exact):
+    """Assumes that whatever is still awaited at the end of the trace comes just after it."""
+
+    def eventually(self, scores: Any, window: Window) -> Any:
+        """True where the window is cut."""
+        return self.xp.where(
+            along_time(window.cut, scores), self.true, super().eventually(scores, window)
+        )
+
+    def until(self, hold: Any, goal: Any, window: Window) -> Any:
+        """Also true where the window is cut and `hold` lasts to the end."""
+        reached = super().until(hold, goal, window)
+        if not window.cut.any():
+            return reached
+        whole = Window(window.start, window.lead.low, window.high, window.cut)
+        lasts = self.either(reached, self.always(hold, whole))
+        return self.xp.where(along_time(window.cut, reached), lasts, reached)
+
+
+@on_host_or_device
+def _evaluate(xp: Any, formulas: tuple[Formula, ...], trace: Trace, single: bool) -> Any:
+    exact = Exact(xp, trace)
+    scores = exact.first_instant(formulas)
+    scores = scores[..., 0] if single else scores
+    return exact.without_nudge(scores)[()], scores > 0
+
+
+def evaluate(
+    formulas: Formulas, trace: Trace
+) -> tuple[Float[Array, "*batch_and_formulas"], Bool[Array, "*batch_and_formulas"]]:
+    """The robustness and the Boolean verdict at the first instant of each trace.
+
+    A trace of NumPy arrays is judged in NumPy, in its own precision. One of JAX arrays is judged
+    by compiled code, and `jit`, `vmap` and `grad` apply.
+
+    Args:
+        formulas: One formula or its text, or a sequence or mapping of them.
+        trace: One trace or a batch.
+
+    Returns:
+        Two arrays of shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
+        Where a needed value is undefined, the robustness is NaN and the verdict False.
+
+    Raises:
+        InputError: If a signal is unknown, or a window is too narrow to hold a sample.
+    """
+    return _evaluate(as_tuple(formulas), trace, isinstance(formulas, Formula | str))
+
+
+def robustness(formulas: Formulas, trace: Trace) -> Float[Array, "*batch_and_formulas"]:
+    """The margin by which each formula holds: negative if violated. See `evaluate`."""
+    return evaluate(formulas, trace)[0]
+
+
+def satisfied(formulas: Formulas, trace: Trace) -> Bool[Array, "*batch_and_formulas"]:
+    """Whether each formula holds, which also settles a robustness of 0. See `evaluate`."""
+    return evaluate(formulas, trace)[1]
+
+
+def violated_by_cut(formula: Formula | str, trace: Trace) -> bool:
+    """Whether one trace violates `formula` only because windows are cut where it ends."""
+    formulas = as_tuple(formula)
+    require_single(formulas, trace)
+    return bool(
+        Exact(np, trace).first_instant(formulas)[0] < 0
+        and Hopeful(np, trace).first_instant(formulas)[0] > 0
+    )
+
+
+def require_single(formulas: tuple[Formula, ...], trace: Trace) -> None:
+    """Refuse several formulas, or a batch of traces."""
+    if len(formulas) != 1:
+        raise InputError(f"expected one formula, not {len(formulas)}.")
+    if trace.batch_shape:
+        raise InputError(
+            f"expected one trace, not a batch of shape {trace.batch_shape}; "
+            "pick one with trace.select(index)."
+        )

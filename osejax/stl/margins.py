@@ -1,0 +1,85 @@
+"""The values of expressions and predicates on a trace."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from osejax.errors import InputError
+from osejax.signals.trace import Trace
+from osejax.stl.nodes import Node
+from osejax.stl.plan import Span
+
+_OPERATORS: dict[str, Any] = {
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"==": operator.eq, "!=": operator.ne, "negative": operator.neg, "abs": abs},
+}
+
+
+class Margins:
+    """Reads a trace with `xp`, NumPy or `jax.numpy`. Results have shape `(time, *batch)`."""
+
+    def __init__(self, xp: Any, trace: Trace) -> None:
+        self.xp, self.trace = xp, trace
+        self.dtype = xp.result_type(np.float32, *(values.dtype for values in trace.values))
+        self.batch = trace.values[0].shape[:-1] if trace.values else trace.batch_shape
+        self._signals: dict[str, Any] = {}
+
+    def full(self, span: Span, value: float) -> Any:
+        """The same value at every instant of `span`."""
+        return self.xp.full((span[1] - span[0], *self.batch), value, self.dtype)
+
+    def expression(self, node: Node, span: Span) -> Any:
+        """An expression at the instants of `span`, or a scalar if it reads no signal."""
+        match node.op:
+            case "signal":
+                return self._signal(node.data)[span[0] : span[1]]
+            case "constant":
+                return np.asarray(node.data, self.dtype)
+            case "array":
+                return self._threshold(node.data.value)
+        operands = [self.expression(operand, span) for operand in node.operands]
+        if node.op in ("min", "max"):
+            join = self.xp.minimum if node.op == "min" else self.xp.maximum
+            return functools.reduce(join, operands)
+        return _OPERATORS[node.op](*operands)
+
+    def compare(self, predicate: Node, span: Span) -> tuple[Any, Any]:
+        """The margin by which a predicate holds, and whether it does, which 0 leaves open."""
+        left, right = (self.expression(side, span) for side in predicate.operands)
+        if predicate.op in ("==", "!="):
+            margin = abs(left - right) - (0.5 if self.is_whole(predicate) else 0.0)
+            margin = -margin if predicate.op == "==" else margin
+        else:
+            margin = right - left if predicate.op in ("<", "<=") else left - right
+        shape = (span[1] - span[0], *self.batch)
+        return self.xp.broadcast_to(margin, shape), _OPERATORS[predicate.op](left, right)
+
+    def is_whole(self, node: Node) -> bool:
+        """Whether an expression, or both sides of a predicate, can only be whole numbers."""
+        match node.op:
+            case "signal":
+                return node.data in self.trace.integer
+            case "constant":
+                return bool(node.data.is_integer())
+            case "array":
+                return bool(jnp.issubdtype(jnp.result_type(node.data.value), jnp.integer))
+        return node.op != "/" and all(map(self.is_whole, node.operands))
+
+    def _signal(self, name: str) -> Any:
+        if name not in self._signals:
+            values = self.xp.asarray(self.trace[name], self.dtype)
+            self._signals[name] = self.xp.moveaxis(values, -1, 0)
+        return self._signals[name]
+
+    def _threshold(self, value: jax.Array) -> Any:
+        if np.shape(value):
+            raise InputError(
+                f"a threshold must be a scalar, not of shape {np.shape(value)}; "
+                "use jax.vmap to try several."
+            )
+        return self.xp.asarray(value, self.dtype)

@@ -1,0 +1,163 @@
+"""The syntax tree that formulas and arithmetic expressions share."""
+
+import sys
+import threading
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+from osejax.errors import InputError
+
+MAX_DEPTH = 100
+MAX_SIZE = 100_000
+
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+TEMPORAL = ("always", "eventually", "until")
+LOGICAL = ("true", "false", "not", "and", "or", "implies", *TEMPORAL, *COMPARISONS)
+
+Item = TypeVar("Item")
+
+
+class Threshold:
+    """An array in a formula. Arrays do not hash, so this compares by identity.
+
+    `slot` keeps a formula's leaves apart when a pytree operation sets them all to one object.
+    """
+
+    def __init__(self, value: Any, slot: int = 0) -> None:
+        self.value, self.slot = value, slot
+
+    def __hash__(self) -> int:
+        return hash((id(self.value), self.slot))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Threshold) and self.value is other.value and self.slot == other.slot
+        )
+
+
+class Node:
+    """An operator applied to operands.
+
+    Equal trees are one object, so comparing, hashing and sharing sub-formulas cost nothing.
+    `data` is a signal's name, a constant, a window's bounds, a `Threshold` ("array"), or
+    the number of the pytree leaf that stands for one ("slot").
+    """
+
+    __slots__ = ("__weakref__", "data", "depth", "has_arrays", "op", "operands", "size")
+    _existing: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+    _lock = threading.Lock()
+
+    op: str
+    operands: tuple["Node", ...]
+    data: Any
+    depth: int
+    size: int
+    has_arrays: bool
+
+    def __new__(cls, op: str, operands: tuple["Node", ...] = (), data: Any = None) -> "Node":
+        """Return the one node with these parts."""
+        key = (op, operands, data)
+        with cls._lock:
+            if (node := cls._existing.get(key)) is not None:
+                return node
+            node = super().__new__(cls)
+            node.op, node.operands, node.data = op, operands, data
+            node.depth = max((operand.depth + 1 for operand in operands), default=0)
+            node.size = 1 + sum(operand.size for operand in operands)
+            node.has_arrays = op in ("array", "slot") or any(o.has_arrays for o in operands)
+            _check_limits(node)
+            cls._existing[key] = node
+            return node
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Node, (self.op, self.operands, self.data)
+
+
+def _check_limits(node: Node) -> None:
+    if node.depth > MAX_DEPTH:
+        raise InputError(
+            f"the formula is nested more than {MAX_DEPTH} levels deep; "
+            "simplify it, or split it into several requirements."
+        )
+    if node.size > MAX_SIZE:
+        raise InputError(
+            f"written out in full, the formula has more than {MAX_SIZE:,} parts; "
+            "simplify it, or split it into several requirements."
+        )
+
+
+def postorder(roots: Iterable[Item], operands: Callable[[Item], Iterable[Item]]) -> list[Item]:
+    """Everything reachable from `roots`, once each, operands before their users."""
+    seen: dict[Item, None] = {}
+
+    def visit(item: Item) -> None:
+        if item not in seen:
+            for operand in operands(item):
+                visit(operand)
+            seen[item] = None
+
+    for root in roots:
+        visit(root)
+    return list(seen)
+
+
+def walk(*roots: Node) -> list[Node]:
+    """The distinct nodes of some trees, operands before their users."""
+    return postorder(roots, lambda node: node.operands)
+
+
+def signal_names(*roots: Node) -> tuple[str, ...]:
+    """The signals that some trees read, in order of appearance."""
+    return tuple(node.data for node in walk(*roots) if node.op == "signal")
+
+
+def substitute(root: Node, replacements: dict[Node, Node]) -> Node:
+    """Rebuild a tree with some of its nodes replaced."""
+    rebuilt = dict(replacements)
+    for node in walk(root):
+        if node not in rebuilt:
+            rebuilt[node] = Node(node.op, tuple(rebuilt[o] for o in node.operands), node.data)
+    return rebuilt[root]
+
+
+def constant(value: float) -> Node:
+    """A finite number."""
+    if not abs(value) <= sys.float_info.max:
+        raise InputError(f"a number in a formula must be finite, not {value!r}.")
+    return Node("constant", data=float(value) + 0.0)
+
+
+def negative(operand: Node) -> Node:
+    """Minus `operand`, folded into a constant so that `-5` is the same in text and in Python."""
+    return constant(-operand.data) if operand.op == "constant" else Node("negative", (operand,))
+
+
+def comparison(op: str, left: Node, right: Node) -> Node:
+    """A predicate, with a lone threshold on the right, which is where Python puts it."""
+    thresholds = ("constant", "array")
+    if left.op in thresholds and right.op not in thresholds:
+        return Node(op.translate(str.maketrans("<>", "><")), (right, left))
+    return Node(op, (left, right))
+
+
+def chain(op: str, operands: Iterable[Node]) -> Node:
+    """An `and` or an `or`, kept flat so that a long chain is not a deep one."""
+    parts = (part for node in operands for part in (node.operands if node.op == op else (node,)))
+    return Node(op, tuple(parts))
+
+
+def temporal(op: str, operands: tuple[Node, ...], bounds: Any) -> Node:
+    """A temporal operator with bounds `(start, end)` in seconds; `None` runs to the end."""
+    try:
+        start, end = (0.0, float("inf")) if bounds is None else (float(b) + 0.0 for b in bounds)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the window of {op} must be two plain numbers, such as (0, 20), not {bounds!r}."
+        ) from None
+    if not 0 <= start <= end or start == float("inf"):
+        raise InputError(
+            f"the window [{start:g},{end:g}] of {op} must have a finite start and "
+            "0 <= start <= end."
+        )
+    return Node(op, operands, (start, end))
