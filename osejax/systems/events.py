@@ -146,14 +146,16 @@ def _crossing(
     above = jnp.where(slope > 0, -2 * offset, root - slope)
     below = jnp.where(slope > 0, root + slope, 2 * curve)
     crosses = real & (above <= below)
-    share = jnp.where(crosses, above / jnp.where(crosses, below, 1), _NEVER)
     holds = (value >= 0) & (value + rate * h >= 0)
-    share = jnp.where(holds, 0, share)
-    if guard.when is not None:
-        return jnp.where(flow.call(guard.when, now, x), share, _NEVER)
-    reset = assign(x, flow.call(guard.reset, now, x))
-    idle = jnp.all(jnp.array([jnp.all(reset[name] == x[name]) for name in x]))
-    return jnp.where(holds & idle, _NEVER, share)
+    if guard.when is None:
+        reset = assign(x, flow.call(guard.reset, now, x))
+        applies = ~holds | jnp.array([jnp.any(reset[name] != x[name]) for name in x]).any()
+    else:
+        applies = jnp.asarray(flow.call(guard.when, now, x), bool)
+    located = applies & crosses & ~holds
+    # Dividing last stops XLA from repeating all of the above for each state entry.
+    above = jnp.where(located, above, jnp.where(applies & holds, 0, _NEVER))
+    return above / jnp.where(located, below, 1)
 
 
 def _newton(

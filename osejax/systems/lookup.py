@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -10,6 +11,7 @@ from osejax.errors import InputError
 
 # Up to this many entries, a chain of selects is faster than a search and a gather.
 _SELECT_LIMIT = 256
+_NEAR_ORIGIN = 100
 
 
 class Table:
@@ -39,9 +41,9 @@ class Table:
         """The table's value at the given coordinates."""
         if len(at) != len(self.axes):
             raise InputError(f"this table takes {len(self.axes)} coordinates, not {len(at)}.")
-        at = tuple(jnp.asarray(x, dtype=float) for x in at)
-        look_up = self._select if self.values.size <= _SELECT_LIMIT else self._gather
-        return look_up(*at)
+        small = isinstance(self.values, np.ndarray) and self.values.size <= _SELECT_LIMIT
+        coordinates = jnp.broadcast_arrays(*(jnp.asarray(x, dtype=float) for x in at))
+        return (self._select if small else self._gather)(*coordinates)
 
     def _select(self, x: Any, y: Any = None) -> Float[Array, "*shape"]:
         if y is None:
@@ -66,14 +68,23 @@ class Table:
 
 def _piecewise_linear(axis: np.ndarray, values: list[Any], x: Array) -> Array:
     values = [float(value) if isinstance(value, np.floating) else value for value in values]
-    starts = axis.tolist()
-    pieces = [
-        (starts[i], values[i], (values[i + 1] - values[i]) * (1 / (starts[i + 1] - starts[i])))
-        for i in range(len(starts) - 1)
-    ]
-    chosen: Any = pieces[0]
-    for piece in pieces[1:]:
-        reached = x >= piece[0]
-        chosen = [jnp.where(reached, new, old) for new, old in zip(piece, chosen, strict=True)]
-    start, value, slope = chosen
+    starts, widths = axis[:-1].tolist(), np.diff(axis).tolist()
+    slopes = [(b - a) * (1 / w) for a, b, w in zip(values, values[1:], widths, strict=False)]
+    # Measuring from 0 saves a select for each piece, but costs digits on narrow, distant ones.
+    if np.abs(axis).max() <= _NEAR_ORIGIN * min(widths):
+        lines = [(v - s * at, s) for v, s, at in zip(values, slopes, starts, strict=False)]
+        intercept, slope = _piece_at(x, starts, lines)
+        return intercept + slope * x
+    start, value, slope = _piece_at(x, starts, list(zip(starts, values, slopes, strict=False)))
     return value + slope * (x - start)
+
+
+def _piece_at(x: Array, starts: list[float], pieces: list[Any]) -> list[Array]:
+    def spread(piece: Any) -> list[Array]:
+        return [jax.lax.full_like(x, v) if isinstance(v, float) else v for v in piece]
+
+    chosen = spread(pieces[0])
+    for start, piece in zip(starts[1:], pieces[1:], strict=True):
+        reached = jax.lax.ge(x, np.asarray(start, x.dtype))
+        chosen = [jax.lax.select(reached, *pair) for pair in zip(spread(piece), chosen, strict=True)]
+    return chosen

@@ -1,6 +1,7 @@
 """The time loop that every `System` shares."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -13,6 +14,7 @@ from osejax.errors import InputError, unknown_name
 from osejax.signals.interpolation import coefficients, polynomial, segment_at
 from osejax.signals.trace import Status, Trace
 from osejax.systems.events import Rule, assign, step_through_guards
+from osejax.systems.hoisting import hoist
 from osejax.systems.loops import select
 from osejax.systems.schedule import plan_steps
 from osejax.systems.solvers import State, adaptive_steps, explicit_stages, fixed_step
@@ -20,7 +22,8 @@ from osejax.systems.solvers import State, adaptive_steps, explicit_stages, fixed
 if TYPE_CHECKING:
     from osejax.systems.system import System
 
-Inputs = Callable[[Array], dict[str, Array]]
+# A rule with its inputs and parameters filled in: a function of the time and the state.
+Bound = Callable[[Array, State], Any]
 
 
 class _Step(NamedTuple):
@@ -37,15 +40,15 @@ class _Flow:
     """A system's continuous motion during one step."""
 
     system: "System"
-    parameters: dict[str, Any]
-    inputs: dict[float | None, Inputs]  # by the stage's node; `None` is the step's own segment
+    bind: Callable[[Rule], Bound]
+    fields: dict[float | None, Bound]  # by the stage's node; `None` reads the step's own segment
 
-    def call(self, rule: Rule, t: Array, x: State, node: float | None = None) -> Any:
-        return rule(t, x, self.inputs.get(node, self.inputs[None])(t), self.parameters)
+    def call(self, rule: Rule, t: Array, x: State) -> Any:
+        return self.bind(rule)(t, x)
 
     def derivative(self, t: Array, x: State, node: float | None = None) -> State:
         x = self.limited(x)
-        rates = self.call(self.system.vector_field, t, x, node)
+        rates = self.fields.get(node, self.fields[None])(t, x)
         rates = {
             name: jnp.broadcast_to(rate, x[name].shape).astype(float)
             for name, rate in rates.items()
@@ -92,71 +95,104 @@ def integrate(
 ) -> Trace:
     """Simulate one input from the state `x`."""
     space = system.space
-    steps, column_of, padded = _plan(system)
-    powers = [
-        [power[:, i] for power in coefficients(space.times, rows, space.interpolation)]
-        for i in range(len(space.names))
-    ]
+    steps, column_of = _plan(system)
+    padded = bool((steps.length == 0).any())
+    # Whether each column's segment stays the same from one output sample to the next, but for
+    # the last step. Then two lookups serve all steps between the samples.
+    steady = [bool((column[:, :-1] == column[:, :1]).all()) for column in steps.segments]
+    powers = coefficients(space.times, rows, space.interpolation)
 
-    def inputs_in(segment: Int[Array, ""]) -> Inputs:
-        def pick(values: Any) -> Array:
-            return jax.lax.dynamic_index_in_dim(
-                jnp.asarray(values), segment, keepdims=False, allow_negative_indices=False
-            )
+    def bind(rule: Rule, segment: Int[Array, ""]) -> Bound:
+        since, *local = (_row(table, segment) for table in (space.times, *powers))
 
-        since, local = pick(space.times), jax.tree.map(pick, powers)
-        return lambda t: {
-            name: polynomial(power, t - since)
-            for name, power in zip(space.names, local, strict=True)
-        }
+        def bound(t: Array, x: State) -> Any:
+            u = {
+                name: polynomial([power[i] for power in local], t - since)
+                for i, name in enumerate(space.names)
+            }
+            return rule(t, x, u, parameters)
 
-    def take_step(carry: tuple[State, Array], step: _Step) -> tuple[tuple[State, Array], None]:
-        x, status = carry
-        t, h = step.start, step.length
-        by_column = [inputs_in(segment) for segment in step.segments]
-        flow = _Flow(system, parameters, {node: by_column[i] for node, i in column_of.items()})
-        if system.guards:
-            going = status == Status.OK
-            unfinished, solved, _, x = step_through_guards(
-                flow, system.guards, t, h, x, going, system.max_events, system.event_refinements
-            )
-            status = _first_failure(status, unfinished, Status.TOO_MANY_EVENTS)
-        else:
-            x, solved = flow.advance(t, h, x)
-        if system.controller is not None or explicit_stages(system.solver) is None:
-            status = _first_failure(status, ~solved, Status.SOLVER_FAILED)
-        for logic, due in zip(system.sampled, step.ticks, strict=True):
-            u = by_column[-1](t + h)
+        return bound
 
-            def tick(x: State, update: Rule = logic.update, u: Any = u) -> State:
-                return flow.limited(assign(x, update(t + h, x, u, parameters)))
-
-            x = jax.lax.cond(due, tick, lambda x: x, x)
-        return select(h > 0, (x, status), carry) if padded else (x, status), None
+    def prepare(rule: Rule, column: int, interval: _Step) -> Callable[[_Step], Bound]:
+        """Bind a rule for all steps of an interval, doing its input-only work just once."""
+        if not steady[column]:
+            return lambda step: bind(rule, step.segments[column])
+        first, last = interval.segments[column][0], interval.segments[column][-1]
+        early, finish = hoist(bind(rule, first), time[0], x)
+        if (steps.segments[column][:, 0] == steps.segments[column][:, -1]).all():
+            return lambda step: functools.partial(finish, early)
+        late, _ = hoist(bind(rule, last), time[0], x)
+        return lambda step: functools.partial(
+            finish, select(step.segments[column] == first, early, late)
+        )
 
     def read_outputs(t: Array, segment: Array, x: State) -> list[Array]:
-        return _outputs(system, t, x, inputs_in(segment)(t), parameters)
+        return bind(functools.partial(_outputs, system), segment)(t, x)
 
     @jax.checkpoint  # reverse mode then keeps one state for each output sample
-    def to_next_sample(carry: tuple[State, Array], interval: Any) -> tuple[Any, list[Array]]:
-        steps, t, segment = interval
-        carry, _ = jax.lax.scan(take_step, carry, steps)
+    def to_next_sample(carry: tuple[State, Array], scanned: Any) -> tuple[Any, list[Array]]:
+        interval, t, segment = scanned
+        fields = {i: prepare(system.vector_field, i, interval) for i in set(column_of.values())}
+        updates = [prepare(logic.update, -1, interval) for logic in system.sampled]
+
+        def take_step(carry: tuple[State, Array], step: _Step) -> tuple[Any, None]:
+            by_column = {i: field(step) for i, field in fields.items()}
+            flow = _Flow(
+                system,
+                functools.partial(bind, segment=step.segments[0]),
+                {node: by_column[i] for node, i in column_of.items()},
+            )
+            after = _step(flow, step, [update(step) for update in updates], *carry)
+            return select(step.length > 0, after, carry) if padded else after, None
+
+        carry, _ = jax.lax.scan(take_step, carry, interval)
         return carry, read_outputs(t, segment, carry[0])
 
-    time, segments = jnp.asarray(system.time), segment_at(space.times, system.time)
-    first = read_outputs(time[0], jnp.asarray(segments[0]), x)
-    (x, status), later = jax.lax.scan(
-        to_next_sample, (x, jnp.int32(Status.OK)), (steps, time[1:], segments[1:])
-    )
+    time, segments = jnp.asarray(system.time), jnp.asarray(segment_at(space.times, system.time))
+    first = read_outputs(time[0], segments[0], x)
+    scanned = (jax.tree.map(jnp.asarray, steps), time[1:], segments[1:])
+    (final, status), later = jax.lax.scan(to_next_sample, (x, jnp.int32(Status.OK)), scanned)
     values = [jnp.concatenate([head[None], tail]) for head, tail in zip(first, later, strict=True)]
-    finite = jnp.array([jnp.isfinite(value).all() for value in [*values, *x.values()]]).all()
-    status = _first_failure(status, ~finite, Status.DIVERGED)
+    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
+    poison = sum((0 * value).sum() for value in [*values, *final.values()])
+    status = _first_failure(status, jnp.isnan(poison), Status.DIVERGED)
     signals = dict(zip(system.outputs, values, strict=True))
     return Trace(system.stamps, signals, integer=system.integer_outputs, status=status)
 
 
-def _plan(system: "System") -> tuple[_Step, dict[float | None, int], bool]:
-    """The steps, which of their segment columns each stage reads, and whether any is padding.
+def _step(
+    flow: _Flow, step: _Step, updates: list[Bound], x: State, status: Array
+) -> tuple[State, Array]:
+    """Flow through one step, then run the sampled logic that is due at its end."""
+    system, t, h = flow.system, step.start, step.length
+    if system.guards:
+        going = status == Status.OK
+        unfinished, solved, _, x = step_through_guards(
+            flow, system.guards, t, h, x, going, system.max_events, system.event_refinements
+        )
+        status = _first_failure(status, unfinished, Status.TOO_MANY_EVENTS)
+    else:
+        x, solved = flow.advance(t, h, x)
+    if system.controller is not None or explicit_stages(system.solver) is None:
+        status = _first_failure(status, ~solved, Status.SOLVER_FAILED)
+    for update, due in zip(updates, step.ticks, strict=True):
+
+        def tick(x: State, update: Bound = update) -> State:
+            return flow.limited(assign(x, update(t + h, x)))
+
+        x = jax.lax.cond(due, tick, lambda x: x, x)
+    return x, status
+
+
+def _row(table: Any, index: Int[Array, ""]) -> Array:
+    return jax.lax.dynamic_index_in_dim(
+        jnp.asarray(table), index, keepdims=False, allow_negative_indices=False
+    )
+
+
+def _plan(system: "System") -> tuple[_Step, dict[float | None, int]]:
+    """The steps, and which of their segment columns each stage reads.
 
     The first column is the step's own segment, and the last is the one in force at its end.
     """
@@ -175,7 +211,7 @@ def _plan(system: "System") -> tuple[_Step, dict[float | None, int], bool]:
         if node in nodes:
             column_of[node] = len(columns) - 1
     steps = _Step(start, end - start, ticks, tuple(c.astype(np.int32) for c in columns))
-    return jax.tree.map(jnp.asarray, steps), column_of, bool((end == start).any())
+    return steps, column_of
 
 
 def _outputs(system: "System", t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
