@@ -1,0 +1,98 @@
+"""The comment lines in which an input file carries the settings for its replay."""
+
+import difflib
+import math
+import os
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from osejax.errors import InputError, check_positive, unknown_name
+from osejax.signals.files.cells import decimal_marks, parse_number
+from osejax.signals.files.headings import to_cell
+from osejax.signals.files.layout import lines_of
+from osejax.signals.interpolation import INTERPOLATIONS
+
+_EXAMPLES = {
+    "horizon": "# horizon = 30",
+    "output_step": "# output_step = 0.1",
+    "interpolation": "# interpolation = linear",
+    "parameter": "# parameter k = 1.25",
+}
+# What a spreadsheet puts around a line, or in place of its spaces.
+_PADDING = " \t\n,;|"
+_OPENING = re.compile(r"(#*)[\s,;|]*(output[ -]step|\w+)(.*)", re.IGNORECASE)
+
+
+def format_settings(
+    horizon: float, output_step: float, interpolation: str, parameters: Mapping[str, float]
+) -> list[str]:
+    """The lines that `parse_settings` reads."""
+    lines = [
+        f"# horizon = {_shortest(horizon)}",
+        f"# output_step = {_shortest(output_step)}",
+        f"# interpolation = {interpolation}",
+    ]
+    for name, value in parameters.items():
+        if not name.isprintable() or name != name.strip(_PADDING):
+            raise InputError(f"the parameter name {name!r} cannot be written to a file; rename it.")
+        lines.append(f"# parameter {name} = {_shortest(value)}")
+    return [to_cell(line) for line in lines]
+
+
+def parse_settings(text: str, path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a file, as arguments for `Model.replace`. Other comments are ignored."""
+    settings: dict[str, Any] = {}
+    for number, line in enumerate(lines_of(text), 1):
+        if "#" not in line and "=" not in line:
+            continue
+        try:
+            _add_setting(settings, _unquote(line))
+        except InputError as error:
+            raise InputError(f"{path}, line {number}: {error}") from None
+    return settings
+
+
+def _shortest(value: float) -> str:
+    return repr(float(value)).removesuffix(".0")
+
+
+def _unquote(line: str) -> str:
+    if line.lstrip(_PADDING).startswith('"'):
+        line = re.sub(r'"((?:[^"]|"")*)"', lambda quoted: quoted[1].replace('""', '"'), line)
+    return line.strip(_PADDING)
+
+
+def _add_setting(settings: dict[str, Any], line: str) -> None:
+    if not (opening := _OPENING.fullmatch(line)):
+        return
+    is_comment, key, rest = opening[1], re.sub("[ -]", "_", opening[2].lower()), opening[3]
+    if key not in _EXAMPLES:
+        if is_comment and "=" in rest and difflib.get_close_matches(key, _EXAMPLES, cutoff=0.8):
+            raise unknown_name("setting", key, _EXAMPLES)
+        return
+    name, equals, value = (part.strip(_PADDING) for part in rest.rpartition("="))
+    if not equals or bool(name) != (key == "parameter"):
+        raise InputError(f"cannot read the setting {line!r}. Write it like {_EXAMPLES[key]!r}.")
+    # Only the spaces, since a leading comma may be a decimal one.
+    if rest.rpartition("=")[2].startswith(" "):
+        value = rest.rpartition("=")[2].strip()
+    parsed = _parse_value(key, name or key, value)
+    target = settings.setdefault("parameters", {}) if name else settings
+    if target.setdefault(name or key, parsed) != parsed:
+        raise InputError(f"{name or key} is set twice, to different values. Remove one line.")
+
+
+def _parse_value(key: str, name: str, value: str) -> float | str:
+    if key == "interpolation":
+        if value.lower() not in INTERPOLATIONS:
+            raise unknown_name("interpolation", value, INTERPOLATIONS)
+        return value.lower()
+    number = parse_number(value, "," if "," in value else ".")
+    if (
+        number is None
+        or not math.isfinite(number)
+        or ("," in value and decimal_marks(value) != ",")
+    ):
+        raise InputError(f"{name} must be a number such as 1.25 or 1000, not {value!r}.")
+    return number if key == "parameter" else check_positive(name, number)

@@ -1,0 +1,87 @@
+"""Functions as bytes for another process, wherever they were defined."""
+
+import contextlib
+import functools
+import io
+import sys
+import threading
+import types
+import weakref
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from osejax.errors import InputError
+
+# Modules whose functions travel whole if they can, so that workers need not run the file again.
+MODEL_FILES: weakref.WeakSet[types.ModuleType] = weakref.WeakSet()
+_REGISTRY_LOCK = threading.RLock()
+
+
+class Packed(NamedTuple):
+    """A pickled object, and where the sender looks for the modules that it refers to."""
+
+    data: bytes
+    search_path: tuple[str, ...]
+
+    def extended_path(self) -> list[str]:
+        """This process's search path, followed by what only the sender's has."""
+        return list(dict.fromkeys([*sys.path, *self.search_path]))
+
+
+def pack(value: Any) -> Packed:
+    """Pickle a value, with the code of every function that a new process could not import."""
+    try:
+        try:
+            data = _Pickler.dumps(value, whole=set(MODEL_FILES))
+        except Exception:
+            # A model file that holds a library handle, say, has to be imported after all.
+            data = _Pickler.dumps(value, whole=set())
+    except Exception as error:
+        raise InputError(
+            f"the function cannot be sent to a worker process: {error}. Open files, connections "
+            "and libraries inside the function, move it to a module that can be imported, or run "
+            "it in this process with workers=0."
+        ) from None
+    return Packed(data, tuple(sys.path))
+
+
+class _Pickler(cloudpickle.Pickler):
+    whole: set[types.ModuleType]
+    undo: contextlib.ExitStack
+
+    @classmethod
+    def dumps(cls, value: Any, whole: set[types.ModuleType]) -> bytes:
+        pickler = cls(stream := io.BytesIO())
+        pickler.whole = whole
+        with _REGISTRY_LOCK, contextlib.ExitStack() as pickler.undo:
+            pickler.dump(value)
+        return stream.getvalue()
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, type | types.FunctionType):
+            self._consider(value.__module__)
+        elif isinstance(value, types.ModuleType):
+            self._consider(value.__name__)
+        return super().reducer_override(value)
+
+    def _consider(self, name: str) -> None:
+        module = sys.modules.get(name)
+        if module is None or not (file := getattr(module, "__file__", None)):
+            return
+        is_whole = module in self.whole or not _is_importable(name, file, tuple(sys.path))
+        if is_whole and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+            cloudpickle.register_pickle_by_value(module)
+            self.undo.callback(cloudpickle.unregister_pickle_by_value, module)
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_importable(name: str, file: str, search_path: tuple[str, ...]) -> bool:
+    """Whether importing `name` afresh finds `file`. The search path only keys the cache."""
+    package = name.partition(".")[0]
+    if package in sys.stdlib_module_names or not file.endswith(".py"):
+        return True
+    for finder in sys.meta_path:
+        if hasattr(finder, "find_spec") and (spec := finder.find_spec(package, None)):
+            return package != name or spec.origin == file
+    return False

@@ -1,0 +1,68 @@
+"""Calls made through a `concurrent.futures.Executor`, such as that of a cluster."""
+
+import functools
+import pickle
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError, Executor
+from typing import Any
+
+from osejax.systems.hosts.call import Call, Outcome, describe
+from osejax.systems.hosts.packing import Packed, pack
+from osejax.systems.hosts.pool import Pool
+
+_THREAD = threading.local()
+
+
+def run_on_executor(
+    executor: Executor,
+    function: Callable[..., Any],
+    calls: Sequence[Call],
+    timeout: float,
+    supervised: bool,
+) -> list[list[Outcome]]:
+    """Make each call once on the executor.
+
+    An executor cannot stop a task that hangs, and a cluster repeats one whose process dies. So
+    a supervised task hands its call to a worker process of its own, and only watches over it.
+    """
+    packed, futures = pack(function), []
+    try:
+        for call in calls:
+            task = _Task(packed, pack(call).data, timeout if supervised else None)
+            futures.append(executor.submit(task))
+        return [_result(future, call) for future, call in zip(futures, calls, strict=True)]
+    except BaseException:
+        for future in futures:
+            future.cancel()
+        raise
+
+
+class _Task:
+    def __init__(self, function: Packed, call: bytes, timeout: float | None) -> None:
+        self.function, self.call, self.timeout = function, call, timeout
+        # Dask would merge tasks that look alike.
+        self.identity = uuid.uuid4().hex
+
+    def __call__(self) -> list[Outcome]:
+        sys.path[:] = self.function.extended_path()
+        call = pickle.loads(self.call)
+        if self.timeout is None:
+            return call.make(_unpack(self.function.data))
+        if not hasattr(_THREAD, "pool"):
+            _THREAD.pool = Pool()
+        return _THREAD.pool.run(self.function, [call], 1, self.timeout)[0]
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(data: bytes) -> Callable[..., Any]:
+    return pickle.loads(data)
+
+
+def _result(future: Any, call: Call) -> list[Outcome]:
+    try:
+        return future.result()
+    except (Exception, CancelledError) as error:
+        return call.failed("CRASHED", f"the executor lost the simulation: {describe(error)}")
