@@ -9,7 +9,7 @@ from osejax.signals.trace import Trace
 from osejax.stl.folds import along_time, pad
 from osejax.stl.formula import Formula
 from osejax.stl.plan import Span, Step
-from osejax.stl.scales import scales_by_predicate
+from osejax.stl.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device, shaped_like
 from osejax.stl.windows import Window
 
@@ -89,4 +89,4 @@ def violation_distance(
     Returns:
         Shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
     """
-    return shaped_like(formulas, _violation_distance(as_tuple(formulas), trace, scale))
+    return shaped_like(formulas, _violation_distance(as_tuple(formulas), trace, as_scale(scale)))

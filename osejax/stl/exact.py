@@ -10,8 +10,15 @@ from osejax.errors import InputError
 from osejax.signals.trace import Trace
 from osejax.stl.folds import along_time
 from osejax.stl.formula import Formula
-from osejax.stl.plan import Span, Step
-from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device
+from osejax.stl.plan import Plan, Span, Step
+from osejax.stl.semantics import (
+    Formulas,
+    Semantics,
+    as_tuple,
+    on_host_or_device,
+    plan_for,
+    require_trace,
+)
 from osejax.stl.windows import Window
 
 
@@ -115,14 +122,19 @@ def violated_by_cut(formula: Formula | str, trace: Trace) -> bool:
     """Whether one trace violates `formula` only because windows are cut where it ends."""
     formulas = as_tuple(formula)
     require_single(formulas, trace)
-    return bool(
-        Exact(np, trace).first_instant(formulas)[0] < 0
-        and Hopeful(np, trace).first_instant(formulas)[0] > 0
-    )
+    plan = plan_for(formulas, trace)
+    return bool(Exact(np, trace).run(plan)[plan.roots[0]][0] < 0) and may_hold_later(plan, trace)
+
+
+def may_hold_later(plan: Plan, trace: Trace) -> bool:
+    """Whether the violated formula of `plan` holds if all that is awaited comes after the end."""
+    awaited = any(s.op in ("eventually", "until") and s.window.cut.any() for s in plan.steps)
+    return awaited and bool(Hopeful(np, trace).run(plan)[plan.roots[0]][0] > 0)
 
 
 def require_single(formulas: tuple[Formula, ...], trace: Trace) -> None:
     """Refuse several formulas, or a batch of traces."""
+    require_trace(trace)
     if len(formulas) != 1:
         raise InputError(f"expected one formula, not {len(formulas)}.")
     if trace.batch_shape:

@@ -15,7 +15,7 @@ from osejax.stl.windows import Window
 Span = tuple[int, int]
 Signed = tuple[Node, bool]
 
-_DUALS = {
+DUALS = {
     "true": "false",
     "false": "true",
     "and": "or",
@@ -23,6 +23,7 @@ _DUALS = {
     "always": "eventually",
     "eventually": "always",
     "until": "release",
+    "release": "until",
 }
 
 
@@ -112,7 +113,7 @@ def _op(node: Node, positive: bool) -> str:
     if node.op in COMPARISONS:
         return "predicate"
     op = "or" if node.op == "implies" else node.op
-    return op if positive else _DUALS[op]
+    return op if positive else DUALS[op]
 
 
 def _operands(signed: Signed) -> list[Signed]:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -75,6 +76,22 @@ def _deviation(xp: Any, values: Any, usable: Any) -> Any:
     varies = variance > np.finfo(values.dtype).eps ** 2
     spread = xp.sqrt(xp.where(varies, variance, 1)) * size[:, 0]
     return xp.where(varies & (spread >= np.finfo(values.dtype).tiny), spread, 1)
+
+
+def as_scale(scale: Any) -> Any:
+    """A caller's `scale` as an array, checked unless it is a JAX one."""
+    if scale is None or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(scale)):
+        return scale
+    try:
+        array = np.asarray(scale, np.float64)
+        if (np.isfinite(array) & (array > 0)).all():
+            return array
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        f"scale must be a finite number above zero for each predicate, not {scale!r}; "
+        "predicate_scales(formulas, trace) gives that."
+    )
 
 
 def scales_by_predicate(margins: Margins, formulas: tuple[Formula, ...], scale: Any) -> dict:

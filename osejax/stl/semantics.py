@@ -132,8 +132,18 @@ class Semantics(abc.ABC):
         return self.xp.stack([scores[root][0] for root in plan.roots], axis=-1)
 
 
+def require_trace(trace: Any) -> None:
+    """Refuse anything but a `Trace`."""
+    if not isinstance(trace, Trace):
+        raise InputError(
+            f"expected a Trace, not {type(trace).__name__}; "
+            "build one with Trace(time, {'speed': values})."
+        )
+
+
 def plan_for(formulas: tuple[Formula, ...], trace: Trace, positive: bool = True) -> Plan:
     """Plan `formulas` on a trace, refusing unknown signals and windows that hold no sample."""
+    require_trace(trace)
     roots = tuple(formula.node for formula in formulas)
     for name in signal_names(*roots):
         if name not in trace.names:
@@ -170,11 +180,7 @@ def on_host_or_device(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = tuned_jit(on_device)
 
     def call(formulas: tuple[Formula, ...], trace: Trace, *rest: Any) -> Any:
-        if not isinstance(trace, Trace):
-            raise InputError(
-                f"expected a Trace, not {type(trace).__name__}; "
-                "build one with Trace(time, {'speed': values})."
-            )
+        require_trace(trace)
         leaves = jax.tree.leaves((formulas, trace.values, rest))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         if traced or (trace.values and not any(map(_needs_host, trace.values))):
