@@ -1,25 +1,96 @@
 """How osejax compiles for the back end at hand."""
 
 import functools
+import os
+import warnings
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import psutil
 
-# Wide vectors, and time-stepping loops compiled whole instead of launched kernel by kernel.
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_extra_options": "xla_cpu_small_while_loop_byte_threshold=16777216",
-}
+from osejax.errors import InputError, Notice, check_count
+
+_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# Compiles time-stepping loops whole instead of kernel by kernel. XLA reads it only at start-up.
+_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+
+
+def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
+    """Use all cores and a compilation cache, as the command line does. Call it before JAX runs.
+
+    This changes JAX's settings for the whole process, which importing osejax never does. Settings
+    that were already made, in JAX or in its environment variables, are kept.
+
+    Args:
+        cores: The number of CPU devices. Default: one for each core that this process may use.
+        cache: The folder for compiled code, or `False` for none. Default: `osejax` in the user's
+            cache folder.
+    """
+    wanted = _usable_cores() if cores is None else check_count("cores", cores)
+    flags = os.environ.get("XLA_FLAGS", "")
+    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags
+    try:
+        if cores is not None or not chosen:
+            jax.config.update("jax_num_cpu_devices", wanted)
+    except RuntimeError:
+        message = "JAX has already started, so it keeps its devices. Call osejax.configure() first."
+        warnings.warn(message, Notice, stacklevel=2)
+    if "xla_backend_extra_options" not in flags:
+        os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
+    if cache is False or (cache is True and jax.config.values["jax_compilation_cache_dir"]):
+        return
+    try:
+        folder = _user_cache() if cache is True else Path(cache)
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+    except (OSError, RuntimeError) as error:
+        warnings.warn(f"Compiled code is not cached: {error}", Notice, stacklevel=2)
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+def _usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _user_cache() -> Path:
+    root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    return (Path(root) if root else Path.home() / ".cache") / "osejax"
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes on the CPU, where small batches suit the caches and vector units."""
+    return jax.default_backend() == "cpu"
+
+
+def check_memory(needed: float, job: str, fix: str) -> None:
+    """Refuse a job of `needed` bytes that this host's devices could not hold."""
+    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    available = sum(limits) if all(limits) else _host_memory()
+    if needed > available:
+        raise InputError(
+            f"{job} needs about {needed / 1e9:,.1f} GB of memory, and there are "
+            f"{available / 1e9:,.1f} GB. {fix}"
+        )
+
+
+def _host_memory() -> int:
+    total = psutil.virtual_memory().total
+    try:
+        return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):  # not in a container, or one without a limit
+        return total
 
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
     """The tuning options that suit the default back end and that this jax accepts."""
     accepted = {}
-    for name, value in _CPU_OPTIONS.items() if jax.default_backend() == "cpu" else ():
+    for name, value in _CPU_OPTIONS.items() if on_cpu() else ():
         try:
             jax.jit(lambda: 0).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -36,11 +107,18 @@ def is_tracing(*arguments: Any) -> bool:
 
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`eqx.filter_jit` with `compiler_options`, which JAX allows only on the outermost `jit`."""
-    nested = eqx.filter_jit(function)
+
+    @functools.wraps(function)
+    def precise(*arguments: Any) -> Any:
+        # GPUs would otherwise round the factors of matrix products to ten bits.
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments)
+
+    nested = eqx.filter_jit(precise)
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return eqx.filter_jit(function, compiler_options=compiler_options(), **options)
+        return eqx.filter_jit(precise, compiler_options=compiler_options(), **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -87,6 +87,11 @@ class Model(eqx.Module):
         return self.space.horizon / (self.time.size - 1)
 
     @property
+    def trace_bytes(self) -> int:
+        """The memory that one trace takes, in JAX's precision."""
+        return len(self.outputs) * self.time.size * jax.dtypes.canonicalize_dtype(float).itemsize
+
+    @property
     def settable(self) -> tuple[str, ...]:
         """The names that `parameters=` and `search=` accept."""
         return tuple(self.parameters)
@@ -173,6 +178,15 @@ class HostModel(Model):
         Returns the batch of traces and, for each, the reason why it failed, or `""`. A failed
         simulation has a status other than OK and NaN outputs.
         """
+
+
+def check_model(model: Any) -> None:
+    """Refuse anything that is not a model."""
+    if not isinstance(model, Model):
+        hint = "Call it first, or wrap a simulator in BlackBox" if callable(model) else (
+            "Build one with System, BlackBox or load_fmu, or take one from osejax.models"
+        )
+        raise InputError(f"{model!r} is not a model. {hint}.")
 
 
 def as_leaves(parameters: Mapping[str, Any]) -> dict[str, Any]:
