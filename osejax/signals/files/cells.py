@@ -1,21 +1,24 @@
 """Numbers and instants as they are spelled in the cells of a table."""
 
+import contextlib
 import datetime
 import re
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 _TRUTH = {"true": 1.0, "false": 0.0}
-# The minus sign, and the no-break and thin spaces that group digits.
-_TYPOGRAPHY = str.maketrans("\u2212\u00a0\u202f\u2009", "-   ")
+# Minus signs, the full-width point, and the no-break and thin spaces that group digits.
+_TYPOGRAPHY = str.maketrans("\u2212\uff0d\uff0e\u00a0\u202f\u2009", "--.   ")
 _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\u2019])\d{3}(\1\d{3})*(,\d*)?"),
 }
-_CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_CLOCK = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_LOCAL_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4}),? +(\d\d?:.*)")
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
@@ -62,30 +65,46 @@ def decimal_marks(cell: str) -> str:
 
 
 def clock_reader(first: str) -> Callable[[str], float | None] | None:
-    """For a column of ISO dates or clock times, a function from a cell to seconds since `first`."""
-    for parse in (_parse_clock, _parse_date):
-        if (origin := parse(first)) is None:
-            continue
+    """For a column of dates or clock times, a function from a cell to seconds since `first`.
 
-        def seconds(cell: str, parse: Callable = parse, origin: object = origin) -> float | None:
-            try:
-                return (parse(cell) - origin).total_seconds()
-            except TypeError:  # not an instant, or only one of the two has a time zone
-                return None
-
-        return seconds
-    return None
-
-
-def _parse_clock(cell: str) -> datetime.timedelta | None:
-    if not (clock := _CLOCK.fullmatch(cell.strip())) or len(clock[1]) > 6:
+    It gives None for a cell that is no such instant, or whose distance from `first` depends on
+    whether the day or the month comes first.
+    """
+    if not (origins := _readings(first)):
         return None
-    seconds = float(clock[3].replace(",", "."))
-    return datetime.timedelta(hours=int(clock[1]), minutes=int(clock[2]), seconds=seconds)
+
+    def seconds(cell: str) -> float | None:
+        instants = _readings(cell)
+        try:
+            distances = {instants[way] - origins[way] for way in instants if way in origins}
+        except TypeError:  # only one of the two has a time zone
+            return None
+        return distances.pop().total_seconds() if len(distances) == 1 else None
+
+    return seconds
 
 
-def _parse_date(cell: str) -> datetime.datetime | None:
-    try:
-        return datetime.datetime.fromisoformat(cell.strip()) if _DATE.search(cell) else None
-    except ValueError:
-        return None
+def _readings(cell: str) -> dict[str, Any]:
+    """The instant in a cell, for each way in which it can be read."""
+    cell = cell.strip()
+    if clock := _CLOCK.fullmatch(cell):
+        hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups())
+        return {"clock": datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)}
+    if _ISO_DATE.match(cell):
+        spellings = {"year first": cell}
+    elif date := _LOCAL_DATE.fullmatch(cell):
+        first, mark, second, third, time = date.groups()
+        time = "0" * (time[1:2] == ":") + time
+        if len(first) == 4:
+            spellings = {"year first": f"{first}-{second:0>2}-{third:0>2} {time}"}
+        else:
+            spellings = {"day first": f"{third}-{second:0>2}-{first:0>2} {time}"}
+            if mark != ".":  # nobody puts the month first between points
+                spellings["month first"] = f"{third}-{first:0>2}-{second:0>2} {time}"
+    else:
+        return {}
+    readings = {}
+    for way, spelling in spellings.items():
+        with contextlib.suppress(ValueError):
+            readings[way] = datetime.datetime.fromisoformat(spelling)
+    return readings

@@ -24,6 +24,8 @@ from osejax.signals.files.headings import (
 from osejax.signals.files.layout import Layout, find_layout, is_filler, lines_of, split_rows
 
 _CHUNK = 500  # rows held as Python objects at once; more only keeps the garbage collector busy
+_EPOCH_IN_SMALL_UNITS = 1e11  # as seconds since 1970, later than the year 5000
+_SPREADSHEET_DAYS = 36526, 73051  # the years 2000 to 2100
 _Chunk = tuple[list[int], list[list[str]]]  # line numbers and rows
 
 
@@ -66,7 +68,7 @@ class _Reader:
     def read(self, signals: Sequence[str] | None, decimal: str | None) -> Table:
         self.check_one_time_column(signals or ())
         columns = {} if signals is None else self.named_columns(signals)
-        _, first_rows = next(self.chunks(), ([], []))
+        first_lines, first_rows = next(self.chunks(), ([], []))
         if not first_rows:
             raise self.error(self.layout.header_line, "there are no rows below the header.")
         if signals is None:
@@ -75,6 +77,9 @@ class _Reader:
         decimal = decimal or self.decimal_mark([self.time_column, *others.values()])
         clock = cells.clock_reader(first_rows[0][self.time_column])
         unit = Fraction(1) if clock else self.time_unit()
+        if unit is None:
+            self.check_could_be_seconds(first_lines[0], first_rows[0][self.time_column], decimal)
+            unit = Fraction(1)
 
         blocks, all_lines = [], []
         for lines, rows in self.chunks():
@@ -105,7 +110,8 @@ class _Reader:
                 "time_column= (--time-column).",
             )
 
-    def time_unit(self) -> Fraction:
+    def time_unit(self) -> Fraction | None:
+        """The unit that the header gives the time, in seconds."""
         heading = self.layout.headings[self.time_column]
         below = "".join(self.layout.units[self.time_column : self.time_column + 1]).strip(" -[]()")
         lengths = set()
@@ -126,7 +132,26 @@ class _Reader:
                 self.layout.body_line - 1,
                 f"the unit {below!r} contradicts the heading {heading!r}. Remove one of the two.",
             )
-        return known[0] if known else Fraction(1)
+        return known[0] if known else None
+
+    def check_could_be_seconds(self, line: int, cell: str, decimal: str) -> None:
+        """Refuse a first time stamp that looks like a date counted in another unit."""
+        heading, start = self.layout.headings[self.time_column], cells.parse_number(cell, decimal)
+        if start is not None and _EPOCH_IN_SMALL_UNITS < start < np.inf:
+            other, unit = "milliseconds, microseconds or nanoseconds since 1970", "ms"
+        elif (
+            start is not None
+            and _SPREADSHEET_DAYS[0] < start < _SPREADSHEET_DAYS[1]
+            and fold(heading) in ("timestamp", "datetime")
+        ):
+            other, unit = "a spreadsheet's date in days", "d"
+        else:
+            return
+        raise self.error(
+            line,
+            f"the time {cell.strip()!r} could be seconds, or {other}. Put the unit in the "
+            f"heading, as in '{heading} ({unit})' or '{heading} (s)'.",
+        )
 
     def named_columns(self, signals: Sequence[str]) -> dict[str, int]:
         headings, line = self.layout.headings, self.layout.header_line
@@ -267,6 +292,16 @@ class _Reader:
         elif cells.parse_number(cell, decimal) is not None:
             value = "NaN" if "nan" in cell.lower() else repr(cell)
             cause = f"is {value}, not a finite number. Correct the cell or remove the row."
+        elif not place and cells.clock_reader(cell):
+            cause = (
+                f"is {cell!r}, which differs in form from the first row's, or could have the day "
+                "or the month first. Write all times alike, as seconds or as 2024-03-01 10:00:00."
+            )
+        elif not place and not cells.is_number(cell):
+            cause = (
+                f"is {cell[:60]!r}, not seconds such as 1.5 or a date such as 2024-03-01 10:00:00. "
+                "Correct it or remove the row."
+            )
         elif cells.is_number(cell):
             cause = (
                 f"is {cell!r}, but the decimal mark is {decimal!r}. Use one mark throughout, or "

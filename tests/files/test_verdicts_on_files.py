@@ -1,0 +1,54 @@
+"""Recorded traces that other tools misjudge, from the file to the verdict."""
+
+import pytest
+
+from osejax import stl
+from osejax.errors import InputError
+from osejax.signals.files import read_trace
+
+
+@pytest.fixture
+def recorded(tmp_path):
+    def recorded(time, **signals):
+        rows = [("time", *signals), *zip(time, *signals.values(), strict=True)]
+        (tmp_path / "trace.csv").write_text("\n".join(",".join(map(str, row)) for row in rows))
+        return read_trace(tmp_path / "trace.csv", signals)
+
+    return recorded
+
+
+@pytest.mark.parametrize(
+    ("formula", "time", "x", "satisfied", "robustness"),
+    [
+        ("x >= 2", [0], [2], True, 0),
+        ("x > 2", [0], [2], False, 0),
+        ("x != 2", [0], [5], True, 2.5),
+        ("3 - x > 0", [0], [1], True, 2),
+        ("(x < 1) until[0,3] (x >= 1)", range(4), [0, 0, 3, 3], True, 1),
+        ("eventually[0,9] (x > 0)", range(3), [-1, 2, -1], True, 2),
+        ("eventually[0,2] (x > 0)", [0, 2, 4], [-1, 4, 9], True, 4),
+        ("eventually[0,0.3] (x > 0)", [i * 0.1 for i in range(6)], range(6), True, 3),
+        ("eventually[0,0.3] (x > 0)", [f"1709287200.{i}" for i in range(1, 7)], range(6), True, 3),
+        ("eventually[0.01,0.1] (x > 0)", [0, 0.1, 0.2, 0.3], [5, 1, 9, 9], True, 1),
+        ("always[0,0.3] (x > 0)", [i * 0.025 for i in range(14)], [1] * 12 + [-1, 1], False, -1),
+        ("always[0,2] (x > 0)", [0, 1, 10, 11], [1, 1, -1, 1], True, 1),
+        ("always[0,2] (x > 0)", [100, 101, 102, 103], [3, 2, 1, -1], True, 1),
+    ],
+)
+def test_windows_follow_the_time_stamps(recorded, formula, time, x, satisfied, robustness):
+    assert stl.evaluate(formula, recorded(time, x=x)) == (robustness, satisfied)
+
+
+def test_a_column_of_whole_numbers_gives_equality_a_margin(recorded):
+    trace = recorded(range(3), g=[2, 2, 2], v=[5, -7, 5])
+    assert stl.evaluate("always[0,2] (g == 2 implies v >= 0)", trace) == (-0.5, False)
+
+
+def test_a_window_between_samples_is_an_error(recorded):
+    with pytest.raises(InputError, match="sample"):
+        stl.evaluate("eventually[0.02,0.08] (x > 0)", recorded([0, 0.1, 0.2], x=[1, 1, 1]))
+
+
+def test_nan_gives_no_verdict_and_names_the_signal_and_the_instant(recorded):
+    with pytest.raises(InputError, match="line 3: 'x' at time 1 s is NaN"):
+        recorded(range(3), x=[3, "NaN", 1])
