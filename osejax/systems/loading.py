@@ -49,7 +49,8 @@ def load_model_file(target: str) -> Model:
         if _needs_arguments(value):
             raise InputError(
                 f"{file}: {name!r} needs arguments. Name a model, or a function without arguments "
-                f"that returns one. To wrap a simulator, write model = osejax.BlackBox({name}, ...)."
+                "that returns one. To wrap a simulator, write "
+                f"model = osejax.BlackBox({name}, ...)."
             )
         with _users_code(file, path):
             value, verb = value(), "returns"

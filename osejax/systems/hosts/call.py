@@ -224,16 +224,13 @@ class Call:
 def describe(error: BaseException) -> str:
     """An exception in one line, with the innermost place outside installed libraries."""
     paths = sysconfig.get_paths()
-    libraries = (
-        paths["stdlib"],
-        paths["purelib"],
-        paths["platlib"],
-        os.path.dirname(__file__),
-        "<f",
-    )
-    frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if not frame.filename.startswith(libraries)]
-    place = f" ({os.path.basename(own[-1].filename)}, line {own[-1].lineno})" if own else ""
+    libraries = (paths["stdlib"], paths["purelib"], paths["platlib"], os.path.dirname(__file__))
+    place = ""
+    for frame, line in traceback.walk_tb(error.__traceback__):
+        # Code that was sent by value has lost its file name, but its globals have not.
+        file = frame.f_globals.get("__file__") or f"in {frame.f_code.co_name}"
+        if not file.startswith(libraries):
+            place = f" ({os.path.basename(file)}, line {line})"
     message = " ".join("".join(traceback.format_exception_only(error)).split())
     return message[:1000] + place
 

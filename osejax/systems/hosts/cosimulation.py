@@ -52,7 +52,7 @@ class Variable:
         return (np.floor(values + 0.5).astype(np.int64) if self.is_integer else values).tolist()
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Cosimulation:
     """The function of an FMU's black box. Each simulation has a new instance of the FMU."""
 
@@ -145,10 +145,8 @@ class Cosimulation:
         points = self.communication_points(
             scenario.time, scenario.row_times, scenario.interpolation
         )
-        is_sampled = np.zeros(points.size, bool)
-        is_sampled[np.searchsorted(points, scenario.time - scenario.horizon * TIME_TOLERANCE)] = (
-            True
-        )
+        tolerance = scenario.horizon * TIME_TOLERANCE
+        sampled = set(np.searchsorted(points, scenario.time - tolerance).tolist())
         # An FMU holds its inputs over a step, and the middle value makes that second order.
         instants = np.append(0.0, (points[:-1] + points[1:]) / 2)
         schedule = [
@@ -174,7 +172,7 @@ class Cosimulation:
                     f"the FMU ended the simulation at {answer[3] - self.start_time:g} s, short of "
                     f"the horizon of {scenario.horizon:g} s."
                 )
-            if is_sampled[index]:
+            if index in sampled:
                 samples.append(self._read(instance))
         instance.terminate()
         names = [name for variable in self.outputs for name in variable.names]

@@ -1,6 +1,10 @@
-"""Functions as bytes for another process, wherever they were defined."""
+"""Functions as bytes for another process, wherever they were defined.
+
+The bytes only pass in memory to this program's own workers. They are never stored in a file.
+"""
 
 import contextlib
+import ctypes
 import functools
 import io
 import sys
@@ -63,9 +67,18 @@ class _Pickler(cloudpickle.Pickler):
             self._consider(value.__module__)
         elif isinstance(value, types.ModuleType):
             self._consider(value.__name__)
+        # These would pickle without complaint, and then fail to load.
+        if isinstance(value, ctypes.CDLL) or self._is_sent_c_type(value):
+            raise TypeError(f"it uses {value!r}")
         return super().reducer_override(value)
 
+    def _is_sent_c_type(self, value: Any) -> bool:
+        if not isinstance(value, type) or type(value).__module__ != "_ctypes":
+            return False
+        return value.__module__ in ("__main__", *cloudpickle.list_registry_pickle_by_value())
+
     def _consider(self, name: str) -> None:
+        """Have a module's code sent whole, if it is a model file or cannot be imported."""
         module = sys.modules.get(name)
         if module is None or not (file := getattr(module, "__file__", None)):
             return

@@ -88,8 +88,10 @@ class _Worker:
         self.is_stopped = True
         with contextlib.suppress(psutil.Error):
             is_alive = self.process.poll() is None
+            # A simulator may start programs in groups of their own.
             for child in psutil.Process(self.process.pid).children(True) if is_alive else ():
-                child.kill()
+                with contextlib.suppress(psutil.Error):
+                    child.kill()
         if hasattr(os, "killpg"):
             with contextlib.suppress(OSError):
                 os.killpg(self.process.pid, signal.SIGKILL)
