@@ -121,7 +121,8 @@ def _layout_at(
             return None
         time, header_end = times[0], reader.line_num
         rows = (row for row in reader if not is_filler(row, time))
-        first, units = next(rows, []), []
+        first: list[str] = next(rows, [])
+        units: list[str] = []
         if first and not any(map(is_instant, first)) and not find_time(list(map(from_cell, first))):
             units, header_end = first, reader.line_num
             first = next(rows, [])

@@ -19,7 +19,7 @@ from osejax.systems.hosts.call import Call, InputSignal, Outcome, Scenario
 from osejax.systems.hosts.packing import pack
 from osejax.systems.hosts.pool import Pool, available_cores
 from osejax.systems.hosts.remote import run_on_executor
-from osejax.systems.model import HostModel
+from osejax.systems.model import HostModel, Model
 
 DEFAULT_TIMEOUT = 60.0
 
@@ -80,7 +80,7 @@ class BlackBox(HostModel):
         if not callable(function):
             raise InputError(f"a black box needs a function to call, not {function!r}.")
         settings.setdefault("name", getattr(function, "__name__", "model").strip("<>"))
-        super().__init__(inputs=inputs, outputs=outputs, horizon=horizon, **settings)
+        Model.__init__(self, inputs=inputs, outputs=outputs, horizon=horizon, **settings)
         self.function = function
         self.batched = batched
         self.timeout = _check_timeout(timeout)

@@ -198,7 +198,7 @@ class Cosimulation:
         instance.exitInitializationMode()
 
     def _read(self, instance: Any) -> list[float]:
-        sample = []
+        sample: list[float] = []
         for variable in self.outputs:
             size = [len(variable.names)] if len(variable.names) > 1 else []
             values = getattr(instance, f"get{variable.accessor}")([variable.reference], *size)

@@ -28,6 +28,10 @@ _MAX_DEFAULT_SAMPLES = 10_000
 class Fmu(BlackBox):
     """The black box that `load_fmu` returns."""
 
+    if TYPE_CHECKING:  # mypy would otherwise make up a dataclass's constructor
+
+        def __init__(self, function: Any, **settings: Any) -> None: ...
+
     def run_batch(
         self,
         inputs: Float[np.ndarray, "batch segments inputs"],
