@@ -6,9 +6,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from osejax.signals.trace import Trace
-from osejax.stl.folds import along_time, pad
+from osejax.stl.folds import pad
 from osejax.stl.formula import Formula
-from osejax.stl.plan import Span, Step
 from osejax.stl.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device, shaped_like
 from osejax.stl.windows import Window
@@ -22,15 +21,9 @@ class Shortfall(Semantics):
 
     true, false = 0.0, np.inf
 
-    def __init__(self, xp: Any, formulas: tuple[Formula, ...], trace: Trace, scale: Any) -> None:
-        super().__init__(xp, trace)
-        self.scales = scales_by_predicate(self.margins, formulas, scale)
-
-    def predicate(self, step: Step, span: Span) -> Any:
+    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
         """The scaled shortfall; infinite where the margin is undefined."""
-        margin, holds = self.margins.compare(step.node, span)
-        shortfall = abs(margin) * (1 / self.scales[step.node]) + _LEAST_SHORTFALL
-        shortfall = self.xp.where(holds == step.positive, 0, shortfall)
+        shortfall = self.xp.where(holds, 0, abs(margin) * inverse_scale + _LEAST_SHORTFALL)
         return self.xp.where(self.xp.isnan(margin), np.inf, shortfall)
 
     def both(self, first: Any, second: Any) -> Any:
@@ -45,10 +38,9 @@ class Shortfall(Semantics):
         """The sum or the least."""
         return (self.xp.sum if every else self.xp.min)(scores, axis=0, keepdims=True)
 
-    def always(self, scores: Any, window: Window) -> Any:
+    def weighted(self, joined: Any, sizes: np.ndarray) -> Any:
         """The mean over the window."""
-        weights = (1 / np.maximum(window.sizes, 1)).astype(self.margins.dtype)
-        return super().always(scores, window) * along_time(weights, scores)
+        return joined * (1 / np.maximum(sizes, 1)).astype(self.margins.dtype)
 
     def until(self, hold: Any, goal: Any, window: Window) -> Any:
         """Each sample of `hold` weighs as it would in a mean over the longest wait."""
@@ -67,7 +59,9 @@ class Shortfall(Semantics):
 
 @on_host_or_device
 def _violation_distance(xp: Any, formulas: tuple[Formula, ...], trace: Trace, scale: Any) -> Any:
-    return Shortfall(xp, formulas, trace, scale).first_instant(formulas, positive=False)
+    return Shortfall(xp, trace, scales_by_predicate(formulas, scale)).first_instant(
+        formulas, positive=False
+    )
 
 
 def violation_distance(

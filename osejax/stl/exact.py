@@ -10,7 +10,7 @@ from osejax.errors import InputError
 from osejax.signals.trace import Trace
 from osejax.stl.folds import along_time
 from osejax.stl.formula import Formula
-from osejax.stl.plan import Plan, Span, Step
+from osejax.stl.plan import Plan
 from osejax.stl.semantics import (
     Formulas,
     Semantics,
@@ -31,12 +31,10 @@ class Exact(Semantics):
 
     overlaps = True
 
-    def predicate(self, step: Step, span: Span) -> Any:
+    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
         """The nudged margin."""
         xp, tiny = self.xp, np.finfo(self.margins.dtype).tiny
-        margin, holds = self.margins.compare(step.node, span)
-        score = xp.where(abs(margin) < tiny, margin + xp.where(holds, tiny, -tiny), margin)
-        return score if step.positive else -score
+        return xp.where(abs(margin) < tiny, margin + xp.where(holds, tiny, -tiny), margin)
 
     def both(self, first: Any, second: Any) -> Any:
         """The lower score."""

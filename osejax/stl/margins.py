@@ -57,7 +57,25 @@ class Margins:
         else:
             margin = right - left if predicate.op in ("<", "<=") else left - right
         shape = (span[1] - span[0], *self.batch)
-        return self.xp.broadcast_to(margin, shape), _OPERATORS[predicate.op](left, right)
+        holds = _OPERATORS[predicate.op](left, right)
+        return self.xp.broadcast_to(margin, shape), self.xp.asarray(holds)
+
+    def compare_each(self, predicates: list[Node], left: Any) -> tuple[Any, Any]:
+        """`compare` for predicates with a constant on the right, side by side along axis 1."""
+
+        def among(*ops: str) -> np.ndarray:
+            return self.per_member([predicate.op in ops for predicate in predicates])
+
+        right = self.per_member([p.operands[1].data for p in predicates]).astype(self.dtype)
+        slack = self.per_member([0.5 * self.is_whole(p) for p in predicates]).astype(self.dtype)
+        margin = self.xp.where(among("==", "!="), abs(left - right) - slack, left - right)
+        holds = (left < right) & among("<", "<=", "!=") | (left > right) & among(">", ">=", "!=")
+        holds |= (left == right) & among("<=", ">=", "==")
+        return self.xp.where(among("<", "<=", "=="), -margin, margin), holds
+
+    def per_member(self, values: list[Any]) -> np.ndarray:
+        """One value for each member of a stack, shaped to broadcast over time and the batch."""
+        return np.reshape(values, (-1, *[1] * len(self.batch)))
 
     def is_whole(self, node: Node) -> bool:
         """Whether an expression, or both sides of a predicate, can only be whole numbers."""

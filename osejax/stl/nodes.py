@@ -4,7 +4,7 @@ import sys
 import threading
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from osejax.errors import InputError
 
@@ -45,7 +45,7 @@ class Node:
     """
 
     __slots__ = ("__weakref__", "data", "depth", "has_arrays", "op", "operands", "size")
-    _existing: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+    _existing: ClassVar["weakref.WeakValueDictionary[Any, Node]"] = weakref.WeakValueDictionary()
     _lock = threading.Lock()
 
     op: str

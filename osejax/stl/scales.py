@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -11,7 +12,7 @@ from osejax.signals.trace import Status, Trace
 from osejax.stl.formula import Formula
 from osejax.stl.margins import Margins
 from osejax.stl.nodes import COMPARISONS, Node, walk
-from osejax.stl.semantics import Formulas, as_tuple, on_host_or_device
+from osejax.stl.semantics import Formulas, Scales, as_tuple, on_host_or_device
 
 
 def predicates(formulas: Formulas) -> tuple[Formula, ...]:
@@ -61,13 +62,14 @@ def _predicate_scales(xp: Any, formulas: tuple[Formula, ...], trace: Trace) -> A
 def _varying_part(predicate: Node) -> Node:
     """A threshold only shifts the margin, so `x < 1` and `x > 2` share one spread."""
     left, right = predicate.operands
-    shifted = predicate.op not in ("==", "!=") and right.op in ("constant", "array")
-    return left if shifted else predicate
+    if predicate.op in ("==", "!="):
+        return Node("==", predicate.operands)
+    return left if right.op in ("constant", "array") else predicate
 
 
 def _deviation(xp: Any, values: Any, usable: Any) -> Any:
     values = xp.where(usable, values, 0)
-    count = xp.maximum(usable.sum(1, keepdims=True), 1).astype(values.dtype)
+    count = xp.maximum(usable.astype(values.dtype).sum(1, keepdims=True), 1)
     # Dividing by the largest value keeps the squares from overflowing.
     size = abs(values).max(1, keepdims=True)
     values = values / xp.where(size > 0, size, 1)
@@ -80,8 +82,10 @@ def _deviation(xp: Any, values: Any, usable: Any) -> Any:
 
 def as_scale(scale: Any) -> Any:
     """A caller's `scale` as an array, checked unless it is a JAX one."""
-    if scale is None or any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(scale)):
-        return scale
+    if scale is None:
+        return None
+    if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(scale)):
+        return jnp.asarray(scale)
     try:
         array = np.asarray(scale, np.float64)
         if (np.isfinite(array) & (array > 0)).all():
@@ -94,15 +98,14 @@ def as_scale(scale: Any) -> Any:
     )
 
 
-def scales_by_predicate(margins: Margins, formulas: tuple[Formula, ...], scale: Any) -> dict:
+def scales_by_predicate(formulas: tuple[Formula, ...], scale: Any) -> Scales | None:
     """Pair each predicate's node with its entry in `scale`; `None` stands for all ones."""
-    nodes = [predicate.node for predicate in predicates(formulas)]
     if scale is None:
-        return dict.fromkeys(nodes, 1.0)
-    scale = margins.xp.asarray(scale, margins.dtype)
+        return None
+    nodes = [predicate.node for predicate in predicates(formulas)]
     if scale.shape != (len(nodes),):
         raise InputError(
             f"scale has shape {scale.shape}, but needs one entry for each of the {len(nodes)} "
             "predicates; predicate_scales(formulas, trace) gives that."
         )
-    return {node: scale[index] for index, node in enumerate(nodes)}
+    return Scales(scale, {node: row for row, node in enumerate(nodes)})

@@ -4,7 +4,7 @@ import abc
 import functools
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,23 @@ import numpy as np
 from osejax.backend import tuned_jit
 from osejax.errors import InputError, unknown_name
 from osejax.signals.trace import Trace
-from osejax.stl.folds import Monoid, fold, pad
+from osejax.stl.folds import Monoid, along_time, fold, pad
 from osejax.stl.formula import Formula
 from osejax.stl.margins import Margins
-from osejax.stl.nodes import signal_names
+from osejax.stl.nodes import Node, signal_names
 from osejax.stl.parser import parse
 from osejax.stl.plan import Plan, Span, Step, make_plan
+from osejax.stl.stacks import score_roots, worth_stacking
 from osejax.stl.windows import Window
 
 Formulas: TypeAlias = Formula | str | Iterable[Formula | str] | Mapping[str, Formula | str]
+
+
+class Scales(NamedTuple):
+    """A scale for each predicate, and where each predicate's is."""
+
+    values: Any
+    rows: dict[Node, int]
 
 
 class Semantics(abc.ABC):
@@ -34,12 +42,20 @@ class Semantics(abc.ABC):
     false: float = -np.inf
     overlaps = False
 
-    def __init__(self, xp: Any, trace: Trace) -> None:
-        self.xp, self.margins = xp, Margins(xp, trace)
+    def __init__(self, xp: Any, trace: Trace, scales: Scales | None = None) -> None:
+        self.xp, self.margins, self.scales = xp, Margins(xp, trace), scales
+
+    def inverse_scales(self, steps: list[Step]) -> Any:
+        """One over the scale of each of some predicates."""
+        if self.scales is None:
+            return np.ones(len(steps), self.margins.dtype)
+        inverses = 1 / self.xp.asarray(self.scales.values, self.margins.dtype)
+        rows = [self.scales.rows[step.node] for step in steps]
+        return inverses[rows[0] : rows[0] + 1] if len(rows) == 1 else inverses[np.array(rows)]
 
     @abc.abstractmethod
-    def predicate(self, step: Step, span: Span) -> Any:
-        """The score of a predicate, or of its negation."""
+    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
+        """The score of a predicate, from its margin and its truth, which 0 leaves open."""
 
     @abc.abstractmethod
     def both(self, first: Any, second: Any) -> Any:
@@ -63,7 +79,12 @@ class Semantics(abc.ABC):
 
     def always(self, scores: Any, window: Window) -> Any:
         """The score of `always`."""
-        return self.over(scores, window, every=True)
+        joined = self.over(scores, window, every=True)
+        return self.weighted(joined, along_time(window.sizes, joined))
+
+    def weighted(self, joined: Any, sizes: np.ndarray) -> Any:
+        """The score of `always`, from `both` of the samples in windows of these sizes."""
+        return joined
 
     def eventually(self, scores: Any, window: Window) -> Any:
         """The score of `eventually`."""
@@ -98,7 +119,11 @@ class Semantics(abc.ABC):
         return fold(self.xp, Monoid(join, empty, self.overlaps), (hold, goal), window)[1]
 
     def score(self, step: Step, operands: list[Any]) -> Any:
-        """The score of a step other than a predicate, from those of its operands."""
+        """The score of a step, from those of its operands."""
+        if step.op == "predicate":
+            margin, holds = self.margins.compare(step.node, step.span)
+            margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
+            return self.predicate(margin, holds, self.inverse_scales([step])[0])
         if step.op in ("true", "false"):
             return self.margins.full(step.span, getattr(self, step.op))
         if step.op in ("and", "or"):
@@ -119,15 +144,14 @@ class Semantics(abc.ABC):
 
         with np.errstate(all="ignore"):
             for step in plan.steps:
-                if step.op == "predicate":
-                    scores[step] = self.predicate(step, step.span)
-                else:
-                    scores[step] = self.score(step, list(map(read, step.operands, step.needs)))
+                scores[step] = self.score(step, list(map(read, step.operands, step.needs)))
         return scores
 
     def first_instant(self, formulas: tuple[Formula, ...], positive: bool = True) -> Any:
         """The score of each formula, or of its negation, with shape `(*batch, formulas)`."""
         plan = plan_for(formulas, self.margins.trace, positive)
+        if self.xp is jnp and worth_stacking(plan, self.margins.batch):
+            return score_roots(self, plan)
         scores = self.run(plan)
         return self.xp.stack([scores[root][0] for root in plan.roots], axis=-1)
 

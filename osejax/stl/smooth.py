@@ -12,10 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 from osejax.errors import InputError, check_positive
 from osejax.signals.trace import Trace
 from osejax.stl.formula import Formula
-from osejax.stl.plan import Span, Step
+from osejax.stl.plan import Step
 from osejax.stl.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics import (
     Formulas,
+    Scales,
     Semantics,
     as_tuple,
     on_host_or_device,
@@ -25,6 +26,8 @@ from osejax.stl.semantics import (
 
 # Stands in for infinity, whose differences would be NaN.
 _CERTAIN = 1e30
+# An annealed temperature may underflow, and derivatives divide by its square.
+_COLDEST = 1e-18
 # A score this many temperatures behind has no weight. The cap keeps products with it finite.
 _OUT_OF_REACH = 200.0
 
@@ -62,19 +65,13 @@ class Smooth(Semantics):
 
     true, false = _CERTAIN, -_CERTAIN
 
-    def __init__(
-        self, xp: Any, formulas: tuple[Formula, ...], trace: Trace, temperature: Any, scale: Any
-    ) -> None:
-        super().__init__(xp, trace)
-        self.scales = scales_by_predicate(self.margins, formulas, scale)
-        # An annealed temperature may underflow, and a traced one cannot be refused.
-        dtype = self.margins.dtype
-        self.temperature = xp.maximum(xp.asarray(temperature, dtype), 1 / _CERTAIN)
+    def __init__(self, xp: Any, trace: Trace, scales: Scales | None, temperature: Any) -> None:
+        super().__init__(xp, trace, scales)
+        self.temperature = xp.maximum(xp.asarray(temperature, self.margins.dtype), _COLDEST)
 
-    def predicate(self, step: Step, span: Span) -> Any:
+    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
         """The scaled margin."""
-        margin = self.margins.compare(step.node, span)[0] * (1 / self.scales[step.node])
-        return self.xp.clip(margin if step.positive else -margin, self.false, self.true)
+        return self.xp.clip(margin * inverse_scale, self.false, self.true)
 
     def both(self, first: Any, second: Any) -> Any:
         """The soft minimum."""
@@ -101,7 +98,8 @@ class Smooth(Semantics):
 def _smooth_robustness(
     xp: Any, formulas: tuple[Formula, ...], trace: Trace, temperature: Any, scale: Any
 ) -> Any:
-    return Smooth(xp, formulas, trace, temperature, scale).first_instant(formulas)
+    scales = scales_by_predicate(formulas, scale)
+    return Smooth(xp, trace, scales, temperature).first_instant(formulas)
 
 
 def smooth_robustness(

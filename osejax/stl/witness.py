@@ -78,9 +78,8 @@ class Witness:
     def _until(self, step: Step, sign: int, now: int, low: int, high: int) -> None:
         hold, goal = step.operands
         held = np.minimum.accumulate(np.append(np.inf, self._read(hold, sign, now, high - 1)))
-        reached = low + int(
-            np.minimum(held[low - now :], self._read(goal, sign, low, high)).argmax()
-        )
+        goals = self._read(goal, sign, low, high)
+        reached = low + int(np.minimum(held[low - now :], goals).argmax())
         self._throughout(hold, sign, now, reached)
         self.follow(goal, sign, reached, (reached, reached + 1), weakest=False)
 
