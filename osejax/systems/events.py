@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from osejax.errors import InputError, check_positive, unknown_name
-from osejax.systems.loops import capped_while, select
+from osejax.systems.loops import capped_while, select, tied_to
 from osejax.systems.solvers import State
 
 # Every function that defines a system takes the time, the state, the inputs and the parameters.
@@ -123,7 +123,8 @@ def step_through_guards(
             after = after | {n: jnp.where(first == index, reset[n], after[n]) for n in changes}
         return Progress(first >= 0, progress.solved & solved, progress.elapsed + length, after)
 
-    start = Progress(going, jnp.array(True), jnp.zeros_like(h), x)
+    source = next(iter(x.values())).sum()
+    start = Progress(going, *tied_to(source, (jnp.array(True), jnp.zeros_like(h))), x)
     return capped_while(lambda progress: progress.unfinished, to_next_event, start, max_events + 1)
 
 

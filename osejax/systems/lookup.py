@@ -80,11 +80,11 @@ def _piecewise_linear(axis: np.ndarray, values: list[Any], x: Array) -> Array:
 
 
 def _piece_at(x: Array, starts: list[float], pieces: list[Any]) -> list[Array]:
-    def spread(piece: Any) -> list[Array]:
-        return [jax.lax.full_like(x, v) if isinstance(v, float) else v for v in piece]
-
-    chosen = spread(pieces[0])
-    for start, piece in zip(starts[1:], pieces[1:], strict=True):
-        reached = jax.lax.ge(x, np.asarray(start, x.dtype))
-        chosen = [jax.lax.select(reached, *pair) for pair in zip(spread(piece), chosen, strict=True)]
-    return chosen
+    """The numbers of the piece that holds `x`. A balanced tree keeps the chain of selects short."""
+    if len(pieces) == 1:
+        return [jax.lax.full_like(x, v) if isinstance(v, float) else v for v in pieces[0]]
+    half = len(pieces) // 2
+    below = _piece_at(x, starts[:half], pieces[:half])
+    above = _piece_at(x, starts[half:], pieces[half:])
+    reached = jax.lax.ge(x, np.asarray(starts[half], x.dtype))
+    return [jax.lax.select(reached, *pair) for pair in zip(above, below, strict=True)]

@@ -17,8 +17,20 @@ def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
 
 
+def tied_to(source: Array, start: Carry) -> Carry:
+    """`start`, made to depend on `source` in form only, which XLA removes again.
+
+    `vmap` and `grad` trace a loop's body anew whenever they find that more of its carry varies,
+    and nested loops multiply that. A carry that varies from the start is traced once.
+    """
+    return jax.tree.map(lambda leaf: jnp.where(False, source.astype(leaf.dtype), leaf), start)
+
+
 def capped_while(
-    going: Callable[[Carry], Bool[Array, ""]], body: Callable[[Carry], Carry], start: Carry, cap: int
+    going: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    cap: int,
 ) -> Carry:
     """Apply `body` while `going`, at most `cap` times. `going` must read only its argument."""
     return _loop((eqx.filter_closure_convert(body, start), start), going=going, cap=cap)

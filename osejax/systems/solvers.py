@@ -12,11 +12,15 @@ from jaxtyping import Array, Bool, Float
 from osejax.systems.loops import capped_while, select
 
 State = dict[str, Any]
-# The derivative at a time and a state. The last argument is the stage's place within the step.
-Field = Callable[[Float[Array, ""], State, float | None], State]
+Stage = tuple[float, np.ndarray, float]
+# The derivative at a time and a state. The last argument numbers the stage, where it is known.
+Field = Callable[[Float[Array, ""], State, Any], State]
+# On the CPU, XLA repeats the work of each unrolled stage in all later ones. Beyond this many
+# stages, a loop over them runs faster and compiles much faster.
+_UNROLLED_STAGES = 3
 
 
-def explicit_stages(solver: diffrax.AbstractSolver) -> list[tuple[float, np.ndarray, float]] | None:
+def explicit_stages(solver: diffrax.AbstractSolver) -> list[Stage] | None:
     """Each stage's node, row and weight, or `None` if the solver is not explicit Runge-Kutta."""
     if type(solver) is diffrax.Euler:
         return [(0.0, np.zeros(0), 1.0)]
@@ -37,9 +41,26 @@ def fixed_step(
         y, _, succeeded = _diffrax_step(solver, field, t, h, y)
         return y, succeeded
     slopes: list[State] = []
-    for node, row, _ in stages:
-        slopes.append(field(t + node * h, _combine(y, h, row.tolist(), slopes), node))
+    if len(stages) > _UNROLLED_STAGES and jax.default_backend() == "cpu":
+        slopes = _looped_slopes(stages, field, t, h, y)
+    else:
+        for index, (node, row, _) in enumerate(stages):
+            slopes.append(field(t + node * h, _combine(y, h, row.tolist(), slopes), index))
     return _combine(y, h, [weight for *_, weight in stages], slopes), jnp.array(True)
+
+
+def _looped_slopes(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> list[State]:
+    """The slope at each stage, from a loop that shifts the newest into a list."""
+    count = len(stages)
+    nodes = np.array([node for node, *_ in stages])
+    rows = np.array([np.pad(row, (count - 1 - row.size, 0)) for _, row, _ in stages])
+
+    def take_stage(slopes: list[State], stage: Any) -> tuple[list[State], None]:
+        index, node, weights = stage
+        return [*slopes[1:], field(t + node * h, _combine(y, h, weights, slopes[1:]), index)], None
+
+    empty = [jax.tree.map(lambda value: 0 * value, y)] * count  # varies with y: see `tied_to`
+    return jax.lax.scan(take_stage, empty, (np.arange(count), nodes, list(rows.T)))[0]
 
 
 def adaptive_steps(
@@ -68,7 +89,9 @@ def adaptive_steps(
         )
         return done < h, done, until, select(keep, trial, y), memory
 
-    start = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (h > 0, zero, h, y, memory))
+    start = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (h > 0, zero, h, y, memory)
+    )
     unfinished, _, _, y, _ = capped_while(lambda carry: carry[0], attempt, start, cap)
     return y, ~unfinished
 
@@ -84,9 +107,10 @@ def _diffrax_step(
     return y, error, result == diffrax.RESULTS.successful
 
 
-def _combine(y: State, h: Array, weights: list[float], slopes: list[State]) -> State:
+def _combine(y: State, h: Array, weights: list[Any], slopes: list[State]) -> State:
     def update(value: Array, *rates: Array) -> Array:
-        terms = [weight * rate for weight, rate in zip(weights, rates, strict=True) if weight]
+        pairs = zip(weights, rates, strict=True)
+        terms = [weight * rate for weight, rate in pairs if isinstance(weight, Array) or weight]
         return value + h * sum(terms[1:], terms[0]) if terms else value
 
     return jax.tree.map(update, y, *slopes)

@@ -15,7 +15,7 @@ from osejax.signals.interpolation import coefficients, polynomial, segment_at
 from osejax.signals.trace import Status, Trace
 from osejax.systems.events import Rule, assign, step_through_guards
 from osejax.systems.hoisting import hoist
-from osejax.systems.loops import select
+from osejax.systems.loops import select, tied_to
 from osejax.systems.schedule import plan_steps
 from osejax.systems.solvers import State, adaptive_steps, explicit_stages, fixed_step
 
@@ -32,7 +32,8 @@ class _Step(NamedTuple):
     start: Any
     length: Any
     ticks: tuple[Any, ...]
-    segments: tuple[Any, ...]
+    segments: Any  # the one in force at the step's start, or with Simulink's inputs at each stage
+    final_segment: Any  # the one in force at its end
 
 
 @dataclasses.dataclass
@@ -41,14 +42,14 @@ class _Flow:
 
     system: "System"
     bind: Callable[[Rule], Bound]
-    fields: dict[float | None, Bound]  # by the stage's node; `None` reads the step's own segment
+    field_at: Callable[[Any], Bound]  # the vector field that a stage sees
 
     def call(self, rule: Rule, t: Array, x: State) -> Any:
         return self.bind(rule)(t, x)
 
-    def derivative(self, t: Array, x: State, node: float | None = None) -> State:
+    def derivative(self, t: Array, x: State, stage: Any = None) -> State:
         x = self.limited(x)
-        rates = self.fields.get(node, self.fields[None])(t, x)
+        rates = self.field_at(stage)(t, x)
         rates = {
             name: jnp.broadcast_to(rate, x[name].shape).astype(float)
             for name, rate in rates.items()
@@ -77,8 +78,8 @@ class _Flow:
     def advance(self, t: Array, h: Array, x: State) -> tuple[State, Bool[Array, ""]]:
         system = self.system
 
-        def field(t: Array, y: State, node: float | None) -> State:
-            return self.derivative(t, x | y, node)
+        def field(t: Array, y: State, stage: Any) -> State:
+            return self.derivative(t, x | y, stage)
 
         y = {name: x[name] for name in system.continuous}
         if system.controller is None:
@@ -95,11 +96,8 @@ def integrate(
 ) -> Trace:
     """Simulate one input from the state `x`."""
     space = system.space
-    steps, column_of = _plan(system)
+    steps = _plan(system)
     padded = bool((steps.length == 0).any())
-    # Whether each column's segment stays the same from one output sample to the next, but for
-    # the last step. Then two lookups serve all steps between the samples.
-    steady = [bool((column[:, :-1] == column[:, :1]).all()) for column in steps.segments]
     powers = coefficients(space.times, rows, space.interpolation)
 
     def bind(rule: Rule, segment: Int[Array, ""]) -> Bound:
@@ -114,17 +112,18 @@ def integrate(
 
         return bound
 
-    def prepare(rule: Rule, column: int, interval: _Step) -> Callable[[_Step], Bound]:
-        """Bind a rule for all steps of an interval, doing its input-only work just once."""
-        if not steady[column]:
-            return lambda step: bind(rule, step.segments[column])
-        first, last = interval.segments[column][0], interval.segments[column][-1]
-        early, finish = hoist(bind(rule, first), time[0], x)
-        if (steps.segments[column][:, 0] == steps.segments[column][:, -1]).all():
-            return lambda step: functools.partial(finish, early)
-        late, _ = hoist(bind(rule, last), time[0], x)
-        return lambda step: functools.partial(
-            finish, select(step.segments[column] == first, early, late)
+    def prepare(rule: Rule, planned: np.ndarray, segments: Array) -> Callable[[Array], Bound]:
+        """Bind a rule for the `segments` of one interval, doing its input-only work just once."""
+        planned, segments = planned.reshape(len(planned), -1), segments.ravel()
+        in_first, in_last = planned == planned[:, :1], planned == planned[:, -1:]
+        if not (in_first | in_last).all():
+            return functools.partial(bind, rule)
+        early, finish = hoist(bind(rule, segments[0]), time[0], x)
+        if in_first.all():
+            return lambda segment: functools.partial(finish, early)
+        late, _ = hoist(bind(rule, segments[-1]), time[0], x)
+        return lambda segment: functools.partial(
+            finish, select(segment == segments[0], early, late)
         )
 
     def read_outputs(t: Array, segment: Array, x: State) -> list[Array]:
@@ -133,17 +132,18 @@ def integrate(
     @jax.checkpoint  # reverse mode then keeps one state for each output sample
     def to_next_sample(carry: tuple[State, Array], scanned: Any) -> tuple[Any, list[Array]]:
         interval, t, segment = scanned
-        fields = {i: prepare(system.vector_field, i, interval) for i in set(column_of.values())}
-        updates = [prepare(logic.update, -1, interval) for logic in system.sampled]
+        field = prepare(system.vector_field, steps.segments, interval.segments)
+        updates = [
+            prepare(logic.update, steps.final_segment, interval.final_segment)
+            for logic in system.sampled
+        ]
 
         def take_step(carry: tuple[State, Array], step: _Step) -> tuple[Any, None]:
-            by_column = {i: field(step) for i, field in fields.items()}
-            flow = _Flow(
-                system,
-                functools.partial(bind, segment=step.segments[0]),
-                {node: by_column[i] for node, i in column_of.items()},
-            )
-            after = _step(flow, step, [update(step) for update in updates], *carry)
+            def field_at(stage: Any) -> Bound:
+                return field(_row(step.segments, stage if system.simulink_inputs else 0))
+
+            flow = _Flow(system, functools.partial(bind, segment=step.segments[0]), field_at)
+            after = _step(flow, step, [update(step.final_segment) for update in updates], *carry)
             return select(step.length > 0, after, carry) if padded else after, None
 
         carry, _ = jax.lax.scan(take_step, carry, interval)
@@ -152,7 +152,8 @@ def integrate(
     time, segments = jnp.asarray(system.time), jnp.asarray(segment_at(space.times, system.time))
     first = read_outputs(time[0], segments[0], x)
     scanned = (jax.tree.map(jnp.asarray, steps), time[1:], segments[1:])
-    (final, status), later = jax.lax.scan(to_next_sample, (x, jnp.int32(Status.OK)), scanned)
+    start = tied_to(rows.sum(), (x, jnp.int32(Status.OK)))
+    (final, status), later = jax.lax.scan(to_next_sample, start, scanned)
     values = [jnp.concatenate([head[None], tail]) for head, tail in zip(first, later, strict=True)]
     # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
     poison = sum((0 * value).sum() for value in [*values, *final.values()])
@@ -185,33 +186,22 @@ def _step(
     return x, status
 
 
-def _row(table: Any, index: Int[Array, ""]) -> Array:
+def _row(table: Any, index: Int[Array, ""] | int) -> Array:
     return jax.lax.dynamic_index_in_dim(
         jnp.asarray(table), index, keepdims=False, allow_negative_indices=False
     )
 
 
-def _plan(system: "System") -> tuple[_Step, dict[float | None, int]]:
-    """The steps, and which of their segment columns each stage reads.
-
-    The first column is the step's own segment, and the last is the one in force at its end.
-    """
+def _plan(system: "System") -> _Step:
+    """Every step of a simulation, as arrays of shape `(intervals, steps)`."""
     times, per_stage = system.space.times, system.simulink_inputs
     periods = [logic.period for logic in system.sampled]
     jumps = times[:0] if per_stage else times
     start, end, ticks = plan_steps(system.time, system.step or system.output_step, periods, jumps)
-    nodes = {node for node, *_ in explicit_stages(system.solver) or ()} if per_stage else set()
-    columns: list[np.ndarray] = [segment_at(times, start)]
-    column_of: dict[float | None, int] = {None: 0}
-    for node in sorted(nodes | {1.0}):
-        column = segment_at(times, start + node * (end - start))
-        # Stages that always agree share a column, so that their input is looked up once.
-        if not np.array_equal(column, columns[-1]):
-            columns.append(column)
-        if node in nodes:
-            column_of[node] = len(columns) - 1
-    steps = _Step(start, end - start, ticks, tuple(c.astype(np.int32) for c in columns))
-    return steps, column_of
+    nodes = [node for node, *_ in explicit_stages(system.solver) or ()] if per_stage else [0.0]
+    instants = start[..., None] + (end - start)[..., None] * nodes
+    segments, final = (segment_at(times, at).astype(np.int32) for at in (instants, end))
+    return _Step(start, end - start, ticks, segments, final)
 
 
 def _outputs(system: "System", t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
