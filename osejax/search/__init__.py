@@ -1,1 +1,41 @@
-"""search."""
+"""The search methods, the protocol for writing more, and the parts of OSE."""
+
+from osejax.search.library import Library
+from osejax.search.method import Batch, Method, Problem
+from osejax.search.methods import METHODS
+from osejax.search.methods.auto import Auto
+from osejax.search.methods.cmaes import CMAES
+from osejax.search.methods.de import DE
+from osejax.search.methods.gradient import Gradient
+from osejax.search.methods.hill_climb import HillClimb
+from osejax.search.methods.nonuniform import Nonuniform
+from osejax.search.methods.ose import OSE, Target, feature_distance, nearest_trace, sample_target
+from osejax.search.methods.random_graph import RandomGraph
+from osejax.search.methods.random_walk import RandomWalk
+from osejax.search.methods.rrt import RRT
+from osejax.search.methods.uniform import Uniform
+from osejax.search.perturbation import perturb
+
+__all__ = [
+    "CMAES",
+    "DE",
+    "METHODS",
+    "OSE",
+    "RRT",
+    "Auto",
+    "Batch",
+    "Gradient",
+    "HillClimb",
+    "Library",
+    "Method",
+    "Nonuniform",
+    "Problem",
+    "RandomGraph",
+    "RandomWalk",
+    "Target",
+    "Uniform",
+    "feature_distance",
+    "nearest_trace",
+    "perturb",
+    "sample_target",
+]

@@ -1,0 +1,181 @@
+"""The front door: search a model for inputs that violate its requirements."""
+
+import numbers
+import time
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from osejax.backend import is_tracing
+from osejax.errors import InputError, Notice, check_count, unknown_name
+from osejax.results.collect import collect
+from osejax.results.result import Result
+from osejax.search import METHODS, Library, Method
+from osejax.search.loop import Search
+from osejax.signals.trace import Trace
+from osejax.stl import Formula, check, load_requirements
+from osejax.stl.requirements import Spec
+from osejax.systems.model import Model, check_model
+
+DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
+_MAX_COUNT = 2**31 - 1
+_MAX_RUNS = 1_000_000
+
+
+def falsify(
+    model: Model,
+    requirements: "Spec | None" = None,
+    method: str | Method = "auto",
+    *,
+    key: int | Array = 0,
+    budget: int | None = None,
+    runs: int = 1,
+    batch_size: int | None = None,
+    start: Library | Result | None = None,
+    capacity: int | None = None,
+    keep: Iterable[str] | None = None,
+    stop_early: bool = True,
+    progress: bool | None = None,
+) -> Result:
+    """Search for inputs that make a model violate its requirements.
+
+    Example:
+        >>> result = falsify(osejax.models.transmission(), "always[0,20] (speed < 120)")
+
+    Args:
+        model: A `System`, a `BlackBox` or an FMU.
+        requirements: A formula, its text, a file, the name of one of the model's requirements, or
+            a list or dict of these. Default: all of the model's.
+        method: A name in `osejax.search.METHODS`, or a method with its settings.
+        key: A seed or a JAX key. Run i has the seed `key + i`.
+        budget: The simulations in each run. A single-requirement method gets them for each
+            requirement. Default: 10,000, or 2,500 for each requirement.
+        runs: Independent runs, which are vectorised and spread over the devices.
+        batch_size: The inputs proposed at once. Default: the method's.
+        start: An earlier library or result on this model, to start from. Each requirement's best
+            input in it is simulated again, within the budget.
+        capacity: The traces in each run's library. Default: 20,000, or what fits in 200 MB.
+        keep: The outputs that the library keeps. Default: all.
+        stop_early: Whether a run ends once it has falsified all requirements.
+        progress: Whether to show a progress bar. Default: in terminals and notebooks.
+
+    Raises:
+        InputError: On bad input, before anything compiles, or if a black box's first
+            simulations all fail.
+    """
+    chosen = _as_method(method)
+    if batch_size is not None:
+        chosen = chosen.replace(batch_size=batch_size)
+    return sweep(
+        model,
+        requirements,
+        [chosen],
+        key=key,
+        budget=budget,
+        runs=runs,
+        start=start,
+        capacity=capacity,
+        keep=keep,
+        stop_early=stop_early,
+        progress=progress,
+    )[0]
+
+
+def sweep(
+    model: Model,
+    requirements: "Spec | None",
+    methods: Sequence[Method],
+    *,
+    key: int | Array = 0,
+    budget: int | None = None,
+    runs: int = 1,
+    start: Library | Result | None = None,
+    capacity: int | None = None,
+    keep: Iterable[str] | None = None,
+    stop_early: bool = True,
+    progress: bool | None = None,
+) -> list[Result]:
+    """Run `falsify` for several settings of one method, all in one compiled search.
+
+    The methods may differ in their real-valued settings, such as `OSE(scale=...)`. Each gets the
+    same seeds. The other arguments are those of `falsify`.
+    """
+    began = time.perf_counter()
+    check_model(model)
+    if isinstance(methods, str | Method) or not methods:
+        raise InputError("methods must be a list of one or more methods.")
+    methods = [_as_method(method) for method in methods]
+    named, notices = _checked_requirements(model, requirements)
+    if is_tracing(model, key, methods):
+        raise InputError(
+            "falsify runs on the host, so jit, vmap and grad do not apply. Use runs= or sweep."
+        )
+    if budget is None:
+        budget = DEFAULT_BUDGET_PER_REQUIREMENT if methods[0].per_requirement else DEFAULT_BUDGET
+    budget = _at_most("budget", budget, _MAX_COUNT)
+    seeds = range(first := _as_seed(key), first + _at_most("runs", runs, _MAX_RUNS))
+    search = Search(
+        model,
+        named,
+        methods,
+        seeds,
+        capacity=capacity,
+        keep=keep,
+        start=_starting_libraries(start, runs),
+        stop_early=stop_early,
+    )
+    for notice in notices:
+        warnings.warn(notice, Notice, stacklevel=3)
+    while search.advance(budget):
+        pass
+    return collect(search, budget, notices, time.perf_counter() - began)
+
+
+def _as_method(method: Any) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) and issubclass(method, Method):
+        return method()
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", method, METHODS)
+    return METHODS[method]()
+
+
+def _checked_requirements(model: Model, spec: Any) -> tuple[dict[str, Formula], list[str]]:
+    known = None if model.requirements is None else load_requirements(model.requirements)
+    named = known if spec is None else load_requirements(spec, known)
+    if named is None:
+        raise InputError(
+            f"{model.name} has no requirements of its own; give a formula or a file of them."
+        )
+    blank = dict.fromkeys(model.outputs, np.zeros(model.time.size))
+    return named, check(named, Trace(model.stamps, blank, integer=model.integer_outputs))
+
+
+def _at_most(name: str, value: Any, limit: int) -> int:
+    if check_count(name, value) > limit:
+        raise InputError(f"{name} must be at most {limit:,}, not {value:,}.")
+    return int(value)
+
+
+def _as_seed(key: Any) -> int:
+    if isinstance(key, jax.Array | np.ndarray):
+        typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+        words = np.asarray(jax.random.key_data(key) if typed else key)
+        if words.ndim == 1 and words.size >= 2 and words.dtype == np.uint32:
+            return (int(words[0]) << 32 | int(words[1])) % 2**63
+        key = words[()]
+    if isinstance(key, bool) or not isinstance(key, numbers.Integral) or not 0 <= int(key) < 2**63:
+        raise InputError(f"the seed must be a whole number from 0 to 2**63 - 1, or one JAX key, not {key!r}.")
+    return int(key)
+
+
+def _starting_libraries(start: Any, runs: int) -> list[Library] | None:
+    if start is None:
+        return None
+    earlier = [run.library for run in start.runs] if isinstance(start, Result) else [start]
+    return [earlier[run % len(earlier)] for run in range(runs)]

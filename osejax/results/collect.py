@@ -1,0 +1,126 @@
+"""Turning a search's state into results."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from osejax.results.result import Failure, Result, Run, Verdict
+from osejax.search.findings import Finding
+from osejax.search.library import Library
+from osejax.search.loop import Search
+from osejax.search.method import Method
+from osejax.search.methods import METHODS
+from osejax.search.warm_start import merge
+from osejax.signals.space import InputSpace
+from osejax.signals.trace import Status
+from osejax.stl import Formula, violated_by_cut
+from osejax.systems.model import HostModel
+
+_REASONS = {
+    Status.DIVERGED: "a state or an output became NaN or infinite",
+    Status.TOO_MANY_EVENTS: "guards fired more than max_events times within one step",
+    Status.SOLVER_FAILED: "the solver could not finish a step within max_substeps",
+    Status.UNDEFINED: "no requirement has a value on this trace",
+}
+
+
+def method_name(method: Method) -> str:
+    """The name that `--method` knows a method by, or else that of its class."""
+    names = {kind: name for name, kind in METHODS.items()}
+    return names.get(type(method), type(method).__name__)
+
+
+def collect(search: Search, budget: int, notices: Sequence[str], seconds: float) -> list[Result]:
+    """A result for each of the search's methods."""
+    runs, count = list(_runs(search)), len(search.seeds)
+    results = []
+    for index, method in enumerate(search.methods):
+        own = tuple(runs[index * count : (index + 1) * count])
+        told = (*notices, *_notices(own))
+        results.append(Result(search.model.name, method_name(method), budget, own, told, seconds))
+    return results
+
+
+def _runs(search: Search) -> Iterator[Run]:
+    seen, findings = search.tallies(), search.best_findings()
+    libraries, counters = search.libraries(), search.counters()
+    named, space = list(search.requirements.items()), search.model.space
+    groups = np.arange(search.count).reshape(len(search.methods) * len(search.seeds), -1)
+    for number, jobs in enumerate(groups):
+        verdicts = [
+            _verdict(*named[which], space, findings.get((job, aim)), int(seen.simulations[job]))
+            for job in jobs
+            for aim, which in enumerate(search.work.aims[job])
+        ]
+        simulations, library = int(seen.simulations[jobs].sum()), merge([libraries[j] for j in jobs])
+        yield Run(
+            seed=search.seeds[number % len(search.seeds)],
+            verdicts={verdict.name: verdict for verdict in verdicts},
+            simulations=simulations,
+            backward_passes=simulations if search.methods[0].differentiates else 0,
+            failed=int(seen.endings[jobs, Status.OK + 1 :].sum()),
+            failures=tuple(_failures(search, jobs, library)),
+            library=library,
+            exhausted=bool(seen.exhausted[jobs].any()),
+            counters={name: int(counts[jobs].sum()) for name, counts in counters.items()},
+        )
+
+
+def _verdict(
+    name: str, formula: Formula, space: InputSpace, found: Finding | None, simulations: int
+) -> Verdict:
+    if found is None:
+        return Verdict(name, formula, space, False, math.inf, None, simulations, None, {}, None)
+    difference = abs(found.robustness - found.searched)
+    return Verdict(
+        name,
+        formula,
+        space,
+        found.violated,
+        found.robustness,
+        found.simulation if found.violated else None,
+        simulations,
+        *_decode(space, found.point),
+        found.trace,
+        marginal=found.violated and abs(found.robustness) <= difference,
+        by_cut=found.violated and violated_by_cut(formula, found.trace),
+    )
+
+
+def _failures(search: Search, jobs: np.ndarray, library: Library) -> Iterator[Failure]:
+    if isinstance(search.model, HostModel):
+        for mishap in search.mishaps:
+            if mishap.job in jobs:
+                yield Failure(*_decode(library.space, mishap.point), mishap.status, mishap.reason)
+        return
+    for slot in library.slots[library.status[library.slots] != Status.OK]:
+        status = Status(int(library.status[slot]))
+        reason = _REASONS.get(status, status.name.lower())
+        yield Failure(*_decode(library.space, library.points[slot]), status, reason)
+
+
+def _decode(space: InputSpace, point: Any) -> tuple[np.ndarray, dict[str, float]]:
+    rows, parameters = space.decode(point)
+    return np.asarray(rows), {name: float(value) for name, value in parameters.items()}
+
+
+def _notices(runs: Sequence[Run]) -> Iterator[str]:
+    simulations, failed = (sum(getattr(r, n) for r in runs) for n in ("simulations", "failed"))
+    if failed:
+        example = next((f" For example: {f.reason}" for run in runs for f in run.failures), "")
+        yield f"{failed:,} of {simulations:,} simulations failed.{example}"
+    unjudged = [v.name for v in runs[0] if all(run[v.name].trace is None for run in runs)]
+    if unjudged and failed < simulations:
+        yield (
+            f"No trace could be judged against {', '.join(unjudged)}: the value is undefined, as "
+            "with 0 / 0, or the replay failed."
+        )
+    if any(run.exhausted for run in runs):
+        yield "The method ran out of new inputs before the budget was spent."
+    if unusable := sum(run.counters.get("unusable_gradients", 0) for run in runs):
+        yield (
+            f"{unusable:,} of {simulations:,} gradients were zero or not finite, and their starts "
+            "were replaced. Sampled logic and integer outputs have no useful gradient."
+        )

@@ -1,0 +1,137 @@
+"""The ask/tell protocol that every search method follows."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from osejax.backend import on_cpu
+from osejax.errors import check_count
+from osejax.search.library import Library
+from osejax.signals.space import InputSpace
+from osejax.signals.trace import Status, Trace
+from osejax.stl import Formula
+from osejax.systems.model import HostModel, Model
+
+Points = Float[Array, "batch size"]
+
+
+class Problem(eqx.Module):
+    """What one search works on.
+
+    Attributes:
+        model: The model.
+        formulas: All requirements.
+        aims: Which of them this search is for: all, or one for a single-requirement method.
+        falsified: In `ask` and `tell`, the aims that have a confirmed counterexample.
+    """
+
+    model: Model
+    formulas: tuple[Formula, ...]
+    aims: Int[Array, " aims"]
+    falsified: Bool[Array, " aims"] = eqx.field(default=None)  # type: ignore[assignment]
+
+    @property
+    def space(self) -> InputSpace:
+        """The inputs and parameters that a point stands for."""
+        return self.model.space
+
+
+class Batch(eqx.Module):
+    """Simulated points, as `tell` receives them.
+
+    Attributes:
+        points: The points that `ask` proposed.
+        traces: Their traces.
+        robustness: For each of `problem.aims`. It is infinite where a simulation failed.
+        violated: The verdicts. One that the replay rejected is False.
+        gradient: The gradient of `Method.loss` at each point, for methods that define it.
+    """
+
+    points: Points
+    traces: Trace
+    robustness: Float[Array, "batch aims"]
+    violated: Bool[Array, "batch aims"]
+    gradient: Points | None = None
+
+    @property
+    def ok(self) -> Bool[Array, " batch"]:
+        """The rows that were simulated and did not fail."""
+        return self.traces.status == Status.OK
+
+    def best(self, count: int) -> tuple[Points, Float[Array, " count"], Bool[Array, " count"]]:
+        """Up to `count` points by the first aim's robustness, with that and whether they ran."""
+        order = jnp.lexsort((self.robustness[:, 0], ~self.ok))[:count]
+        return self.points[order], self.robustness[order, 0], self.ok[order]
+
+
+class Method(eqx.Module):
+    """A search strategy. A subclass defines `ask`, and whichever other steps it needs.
+
+    Methods work on points in the unit cube. Their steps are pure functions for one run, which the
+    loop compiles and maps over runs. The state is any pytree of arrays that keep their shapes.
+
+    Attributes:
+        batch_size: The points in each `ask`. Default: `default_batch_size`.
+        per_requirement: Whether each requirement gets a search and a budget of its own.
+    """
+
+    batch_size: int = eqx.field(default=None, static=True, kw_only=True)  # type: ignore[assignment]
+    per_requirement: ClassVar[bool] = False
+
+    def __check_init__(self) -> None:
+        if self.batch_size is not None:
+            check_count("batch_size", self.batch_size)
+
+    def default_batch_size(self, model: Model) -> int:
+        """Few points where each simulation is dear, and many where a GPU runs them at once."""
+        if isinstance(model, HostModel):
+            return 16
+        return 64 if on_cpu() else 512
+
+    def for_model(self, model: Model) -> "Method":
+        """This method with its batch size settled. The loop calls this before any other step."""
+        return self.replace(batch_size=self.batch_size or self.default_batch_size(model))
+
+    def replace(self, **settings: Any) -> "Method":
+        """Return a copy with other settings."""
+        changed = object.__new__(type(self))
+        for name in settings:
+            getattr(self, name)
+        changed.__dict__.update(self.__dict__ | settings)
+        Method.__check_init__(changed)
+        return changed
+
+    def init(self, problem: Problem, library: Library, key: Array) -> Any:
+        """The state at the start of a run."""
+        return None
+
+    def adopt(self, problem: Problem, state: Any, known: Batch) -> Any:
+        """Learn from the successful simulations of an earlier run, before the first `ask`."""
+        return state
+
+    @abc.abstractmethod
+    def ask(self, problem: Problem, state: Any, library: Library, key: Array) -> tuple[Points, Any]:
+        """Propose `batch_size` points, and return them with the new state.
+
+        A row of NaN proposes nothing and costs nothing. A batch of such rows ends the run.
+        """
+
+    def tell(self, problem: Problem, state: Any, batch: Batch) -> Any:
+        """The state after seeing how the points of the last `ask` did."""
+        return state
+
+    def loss(self, problem: Problem, state: Any, row: Int[Array, ""], trace: Trace) -> Array:
+        """A scalar to differentiate through the model. Define it to get `Batch.gradient`."""
+        raise NotImplementedError
+
+    def counters(self, state: Any) -> dict[str, Array]:
+        """Counts that the result should report, such as restarts."""
+        return {}
+
+    @property
+    def differentiates(self) -> bool:
+        """Whether this method defines `loss`."""
+        return type(self).loss is not Method.loss

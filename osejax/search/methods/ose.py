@@ -1,0 +1,147 @@
+"""Output Space Exploration: Algorithm 3 of Ernst and Fejlek, as four replaceable functions."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from osejax.errors import InputError
+from osejax.search.library import Library
+from osejax.search.method import Points, Problem
+from osejax.search.perturbation import Perturbing, perturb
+from osejax.signals.trace import check_names
+
+LEVELS = (4 / 7, 2 / 7, 1 / 7)
+OVERSHOOT = 0.2  # targets lie this share of the observed range beyond it, on either side
+
+
+class Target(NamedTuple):
+    """A random feature: values of the explored outputs at a few instants.
+
+    Attributes:
+        outputs: The explored outputs, as positions in the library.
+        instants: A sample index for each possible point of the feature.
+        values: The value of each explored output at each of those instants.
+        active: The points that count: the first k for a feature of level k.
+    """
+
+    outputs: Int[Array, " explored"]
+    instants: Int[Array, " levels"]
+    values: Float[Array, "explored levels"]
+    active: Bool[Array, " levels"]
+
+
+Metric = Callable[[Library, Target], Float[Array, " capacity"]]
+
+
+@eqx.filter_jit
+def sample_target(
+    key: Array,
+    library: Library,
+    outputs: tuple[str, ...] | None = None,
+    levels: Sequence[float] | Float[Array, " levels"] = LEVELS,
+) -> Target:
+    """Draw a target uniformly from the observed range of the outputs, widened on either side.
+
+    Args:
+        key: A random key.
+        library: Gives the range at each instant.
+        outputs: The outputs to explore. Default: the first.
+        levels: The relative probability of a target with 1, 2, ... points.
+    """
+    if not library.outputs:
+        raise InputError("exploring outputs needs a library that keeps them; change `keep`.")
+    explored = np.array([library.index(name) for name in outputs or library.outputs[:1]])
+    weights = jnp.cumsum(jnp.asarray(levels, float))
+    draws = jax.random.uniform(key, (2 + len(explored), len(weights)))
+    active = jnp.concatenate([jnp.zeros(1), weights[:-1]]) <= draws[0, 0] * weights[-1]
+    instants = (draws[1] * library.lower.shape[1]).astype(jnp.int32)
+    lower, upper = (bound[explored[:, None], instants] for bound in (library.lower, library.upper))
+    values = lower + (upper - lower) * ((1 + 2 * OVERSHOOT) * draws[2:] - OVERSHOOT)
+    return Target(jnp.asarray(explored), instants, values, active)
+
+
+@eqx.filter_jit
+def feature_distance(library: Library, target: Target) -> Float[Array, " capacity"]:
+    """Each trace's squared distance from the target, in units of the observed ranges.
+
+    An instant at which all traces agree adds nothing.
+    """
+    total = jnp.zeros(library.capacity, library.values.dtype)
+    for (i, j), _ in np.ndenumerate(np.empty(target.values.shape)):
+        at = target.outputs[i], target.instants[j]
+        width = library.upper[at] - library.lower[at]
+        counts = target.active[j] & (width > 0)
+        weight = jnp.where(counts, 1 / jnp.where(counts, width, 1), 0)
+        total += ((library.values[at] - target.values[i, j]) * weight) ** 2
+    return total
+
+
+@eqx.filter_jit
+def nearest_trace(
+    library: Library, target: Target, metric: Metric = feature_distance
+) -> Int[Array, ""]:
+    """The slot of the successful simulation that is nearest to the target; of equals, the first."""
+    distance = metric(library, target)
+    largest = jnp.finfo(distance.dtype).max
+    distance = jnp.where(library.usable, jnp.where(distance < largest, distance, largest), jnp.inf)
+    return jnp.argmin(distance)
+
+
+def _as_levels(levels: Any) -> Any:
+    if isinstance(levels, jax.Array):
+        return levels
+    weights = np.asarray(levels, np.float64)
+    if weights.ndim != 1 or not (np.isfinite(weights).all() and weights.min(initial=0) >= 0 < weights.sum()):
+        raise InputError(f"levels must be probabilities, such as (0.5, 0.3, 0.2), not {levels!r}.")
+    return weights
+
+
+class OSE(Perturbing):
+    """Output Space Exploration: perturb the input whose trace is nearest to a random target.
+
+    It never looks at the requirements, so one run serves them all. Until the library holds a
+    successful simulation, inputs are uniform.
+
+    Attributes:
+        outputs: The outputs to explore. Default: the model's first.
+        levels: The relative probability of a target with 1, 2, ... points.
+        crossover: The probability that a value of the input changes.
+        scale: The scale of the Cauchy step, as a share of the input's range.
+        batch_size: Targets drawn against the same library. The paper's is 1.
+        target: Replaces `sample_target`.
+        metric: Replaces `feature_distance`.
+        select: Replaces `nearest_trace`.
+        mutate: Replaces `perturb`.
+    """
+
+    outputs: tuple[str, ...] | None = eqx.field(
+        default=None,
+        static=True,
+        converter=lambda names: None if names is None else check_names("output", names),
+    )
+    levels: Float[ArrayLike, " levels"] = eqx.field(default=LEVELS, converter=_as_levels)
+    target: Callable[..., Any] = eqx.field(default=sample_target, static=True, kw_only=True)
+    metric: Metric = eqx.field(default=feature_distance, static=True, kw_only=True)
+    select: Callable[..., Array] = eqx.field(default=nearest_trace, static=True, kw_only=True)
+    mutate: Callable[..., Array] = eqx.field(default=perturb, static=True, kw_only=True)
+
+    def init(self, problem: Problem, library: Library, key: Array) -> None:
+        """OSE has no state but the library. This refuses unknown outputs before compiling."""
+        for name in self.outputs or ():
+            library.index(name)
+
+    def ask(self, problem: Problem, state: None, library: Library, key: Array) -> tuple[Points, None]:
+        """Steps (a) to (c) of Algorithm 3, for each point of the batch."""
+        aim_keys, step_keys, fresh_keys = jax.random.split(key, (3, self.batch_size))
+        targets = jax.vmap(lambda k: self.target(k, library, self.outputs, self.levels))(aim_keys)
+        parents = jax.vmap(lambda target: self.select(library, target, self.metric))(targets)
+        children = jax.vmap(lambda k, point: self.mutate(k, point, self.crossover, self.scale))(
+            step_keys, library.points[parents]
+        )
+        uniform = jax.random.uniform(fresh_keys[0], children.shape)
+        return jnp.where(library.usable.any(), children, uniform), state

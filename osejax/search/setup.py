@@ -1,0 +1,128 @@
+"""Laying out a search: its jobs, their memory and their first state."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, UInt32
+
+from osejax.backend import check_memory, tuned_jit
+from osejax.devices import fetch, on_each_device, place
+from osejax.errors import InputError, check_count
+from osejax.search.chunk import Work, plan_layout
+from osejax.search.job import Job, Limits, begin
+from osejax.search.library import Library
+from osejax.search.method import Method, Problem
+from osejax.search.warm_start import check_start, inherit, known_batch
+from osejax.signals.trace import check_names
+from osejax.stl import Formula
+from osejax.systems.model import HostModel, Model
+
+DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES = 20_000, 200 * 2**20
+_SMALLER = "Use fewer runs, a smaller batch or capacity, or a larger output step."
+
+
+def plan_work(
+    model: Model, requirements: Mapping[str, Formula], methods: Sequence[Method], runs: int
+) -> tuple[Work, int]:
+    """The unchanging part of a search, and its number of jobs."""
+    first = methods[0]
+    if model.space.size == 0:
+        raise InputError("the model has no input and no searched parameter; give it one.")
+    if first.differentiates and isinstance(model, HostModel):
+        raise InputError(
+            f"{type(first).__name__} needs gradients, and {model.name} runs outside JAX, so it has "
+            "none. Choose another method, such as auto."
+        )
+    formulas = tuple(requirements.values())
+    aims = np.arange(len(formulas), dtype=np.int32)
+    aims = aims[:, None] if first.per_requirement else aims[None]
+    count = len(methods) * runs * len(aims)
+    batches = count * first.batch_size * (model.trace_bytes + 8 * model.space.size)
+    check_memory(2 * batches, "this search", _SMALLER)
+    layout = plan_layout(model, first, count)
+    index = np.minimum(np.arange(layout.slots), count - 1)
+    stacked = _stack(methods, index // (runs * len(aims)))
+    limits = Limits(np.zeros(layout.slots, np.int32), np.zeros(layout.slots, bool))
+    bare = model._with(requirements=None)
+    return Work(bare, formulas, layout, stacked, aims[index % len(aims)], limits), count
+
+
+def first_jobs(
+    work: Work,
+    count: int,
+    seeds: Sequence[int],
+    capacity: int | None,
+    keep: Iterable[str] | None,
+    start: Sequence[Library] | None,
+) -> Job:
+    """The jobs before their first simulation, on the devices."""
+    model, layout = work.model, work.layout
+    keep = model.outputs if keep is None else check_names("output", keep)
+    slot_bytes = model.trace_bytes // len(model.outputs) * len(keep) + 4 * model.space.size
+    if capacity is None:
+        capacity = max(min(DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES // slot_bytes), 16)
+    per_run = len(work.formulas) // work.aims.shape[1]
+    capacity = math.ceil(check_count("capacity", capacity) / per_run)
+    run = np.minimum(np.arange(layout.slots), count - 1) // per_run % len(seeds)
+    keys = np.array([divmod(seed, 2**32) for seed in seeds], np.uint32)[run]
+    for library in start or ():
+        check_start(model, library)
+
+    copies = layout.slots * (1 if layout.splits_jobs else layout.mesh.size) / jax.process_count()
+    check_memory(copies * capacity * slot_bytes, "this search", _SMALLER)
+    shapes = eqx.filter_eval_shape(_begin_all, work, capacity, keep, keys)
+    needed = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+    check_memory(needed * copies / layout.slots, "this search", _SMALLER)
+
+    jobs = _begin_all(work, capacity, keep, keys)
+    if start:
+        jobs = fetch(jobs)
+        for number, library in enumerate(start):
+            known = known_batch(model, work.formulas, library)
+            for job in np.flatnonzero(run[:count] == number) if known else ():
+                _start_from(work, jobs, job, known)
+        return place(jobs, layout.mesh, layout.spec)
+    return jax.device_put(jobs, jax.NamedSharding(layout.mesh, layout.spec))
+
+
+@tuned_jit
+def _begin_all(work: Work, capacity: int, keep: tuple[str, ...], keys: UInt32[Array, "jobs 2"]) -> Job:
+    settings, static = eqx.partition((work.methods, work.aims), eqx.is_array)
+
+    def one(problem: Problem, method: Method, key: Array) -> Job:
+        return begin(problem, method, Library.empty(work.model, capacity, keep), key)
+
+    def on_device(settings: Any, keys: Array) -> Job:
+        methods, aims = eqx.combine(settings, static)
+        return work._replace(methods=methods, aims=aims).for_each(one, keys)
+
+    return on_each_device(on_device, work.layout.mesh, work.layout.spec)(settings, keys)
+
+
+def _start_from(work: Work, jobs: Job, index: int, known: Any) -> None:
+    method, job = jax.tree.map(
+        lambda leaf: np.asarray(leaf[index]) if eqx.is_array(leaf) else leaf, (work.methods, jobs)
+    )
+    started = inherit(Problem(work.model, work.formulas, work.aims[index]), method, job, known)
+    for old, new in zip(jax.tree.leaves(jobs), jax.tree.leaves(started), strict=True):
+        old[index] = new
+
+
+def _stack(methods: Sequence[Method], which: np.ndarray) -> Method:
+    """One method whose real-valued settings have a row for each job, so they never recompile."""
+
+    def is_setting(leaf: Any) -> bool:
+        return isinstance(leaf, float) or eqx.is_array(leaf)
+
+    settings, statics = zip(*(eqx.partition(m, is_setting) for m in methods), strict=True)
+    if not all(eqx.tree_equal(static, statics[0]) for static in statics):
+        raise InputError(
+            "methods that run together may differ only in their real-valued settings. "
+            "Run the others separately."
+        )
+    rows = jax.tree.map(lambda *values: np.stack(values)[which], *settings)
+    return eqx.combine(rows, statics[0])
