@@ -1,0 +1,109 @@
+"""What every benchmark shares: rows of results, timing, fresh processes and the answer check."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+import osejax
+from osejax.backend import compiler_options
+
+Row = dict[str, Any]
+Answer = TypeVar("Answer")
+
+
+def row(
+    work: str,
+    tool: str,
+    per_second: float,
+    compile_seconds: float | None = None,
+    peak_mb: float | None = None,
+    seconds: float | None = None,
+) -> Row:
+    """One line of results. The first row of each `work` is the one the others are compared with.
+
+    Args:
+        work: What was measured.
+        tool: Who did it.
+        per_second: Traces, gradients or simulations.
+        compile_seconds: Tracing and compiling, or `None` for a tool that compiles nothing.
+        peak_mb: The memory of the compiled program or, in a row with `seconds`, of the process.
+        seconds: The time of a whole job.
+    """
+    return {
+        "work": work,
+        "tool": tool,
+        "per_second": per_second,
+        "seconds": seconds,
+        "compile_seconds": compile_seconds,
+        "peak_mb": peak_mb,
+    }
+
+
+def fastest(run: Callable[[], Answer], quick: bool) -> tuple[Answer, float]:
+    """The answer of `run`, and its shortest time in at least three runs, or two if `quick`."""
+    times: list[float] = []
+    while len(times) < (2 if quick else 3) or sum(times) < (0.05 if quick else 1.0):
+        start = time.perf_counter()
+        answer = run()
+        times.append(time.perf_counter() - start)
+    return answer, min(times)
+
+
+def time_compiled(
+    work: str, tool: str, function: Callable[[Any], Any], batch: Any, quick: bool
+) -> tuple[Any, Row]:
+    """The answers and the row of a JAX function. Every tool gets the same compiler options."""
+    batch, options = jax.block_until_ready(jax.device_put(batch)), compiler_options()
+    start = time.perf_counter()
+    compiled = jax.jit(function).lower(batch).compile(options)
+    compile_seconds = time.perf_counter() - start
+    answers, seconds = fastest(lambda: jax.block_until_ready(compiled(batch)), quick)
+    peak_mb = None
+    if (use := compiled.memory_analysis()) is not None:
+        peak_mb = (use.argument_size_in_bytes + use.output_size_in_bytes) / 1e6
+        peak_mb += use.temp_size_in_bytes / 1e6
+    count = len(jax.tree.leaves(batch)[0])
+    return answers, row(work, tool, count / seconds, compile_seconds, peak_mb)
+
+
+def require_agreement(measured: Row, ours: Any, theirs: Any, tolerance: float) -> None:
+    """Raise unless the answers differ by at most `tolerance` times our largest."""
+    ours, theirs = np.asarray(ours), np.asarray(theirs)
+    difference = np.abs(ours - theirs).max() if ours.shape == theirs.shape else np.inf
+    if not difference <= tolerance * np.abs(ours).max():
+        raise RuntimeError(
+            f"{measured['tool']} and osejax differ by {difference:g} on {measured['work']}."
+        )
+
+
+def in_fresh_process(function: Callable[..., Answer], *arguments: Any) -> Answer:
+    """Call `function` in a new process that uses all cores and no compilation cache."""
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, initializer=_configure) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _configure() -> None:
+    osejax.configure(cache=False)
+    jax.config.update("jax_enable_compilation_cache", False)  # even one set in the environment
+
+
+def process_peak_mb() -> float:
+    """The most host memory that this process has held."""
+    # On Linux, `ru_maxrss` starts from the parent's figure.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    return usage_mb(resource.getrusage(resource.RUSAGE_SELF))
+
+
+def usage_mb(usage: resource.struct_rusage) -> float:
+    """The peak memory in a process's resource usage."""
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e6
