@@ -5,6 +5,7 @@ from osejax.backend import configure
 from osejax.errors import InputError, Notice
 from osejax.falsification import falsify, sweep
 from osejax.results.result import Failure, Result, Run, Verdict
+from osejax.results.simplification import simplify
 from osejax.signals.files import read_trace
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
@@ -42,6 +43,7 @@ __all__ = [
     "replay",
     "robustness",
     "search",
+    "simplify",
     "simulate",
     "stl",
     "sweep",

@@ -1,1 +1,1 @@
-"""results."""
+"""What a search found: verdicts, their explanations and plots, reports and stored runs."""

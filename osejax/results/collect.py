@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from osejax.results.explaining import counted
 from osejax.results.result import Failure, Result, Run, Verdict
 from osejax.search.findings import Finding
 from osejax.search.library import Library
@@ -38,7 +39,7 @@ def collect(search: Search, budget: int, notices: Sequence[str], seconds: float)
     results = []
     for index, method in enumerate(search.methods):
         own = tuple(runs[index * count : (index + 1) * count])
-        told = (*notices, *_notices(own))
+        told = (*notices, *_notices(own), *_unmet_premises(own))
         results.append(Result(search.model.name, method_name(method), budget, own, told, seconds))
     return results
 
@@ -54,7 +55,10 @@ def _runs(search: Search) -> Iterator[Run]:
             for job in jobs
             for aim, which in enumerate(search.work.aims[job])
         ]
-        simulations, library = int(seen.simulations[jobs].sum()), merge([libraries[j] for j in jobs])
+        simulations, library = (
+            int(seen.simulations[jobs].sum()),
+            merge([libraries[j] for j in jobs]),
+        )
         yield Run(
             seed=search.seeds[number % len(search.seeds)],
             verdicts={verdict.name: verdict for verdict in verdicts},
@@ -124,3 +128,20 @@ def _notices(runs: Sequence[Run]) -> Iterator[str]:
             f"{unusable:,} of {simulations:,} gradients were zero or not finite, and their starts "
             "were replaced. Sampled logic and integer outputs have no useful gradient."
         )
+
+
+def _unmet_premises(runs: Sequence[Run]) -> Iterator[str]:
+    for name in runs[0].verdicts:
+        verdicts = [run[name] for run in runs if run[name].trace is not None]
+        if not verdicts or any(v.falsified for v in verdicts):
+            continue
+        # Stopping at the first run that met all premises spares the other libraries.
+        if not all(v._premises.unmet and v._premises.searched for v in verdicts):
+            continue
+        searched = counted(sum(v._premises.searched or 0 for v in verdicts), "trace")
+        for premise in verdicts[0]._premises.unmet:
+            if all(premise in verdict._premises.unmet for verdict in verdicts):
+                yield (
+                    f"{name}: the premise {premise} was never met in the {searched} kept, so they "
+                    "do not test its conclusion."
+                )

@@ -1,20 +1,45 @@
 """What a search found."""
 
+import abc
 import dataclasses
-from collections.abc import Iterator
-from typing import Any
+import functools
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
+from rich.text import Text
 
 from osejax.errors import unknown_name
+from osejax.results import explaining, markup, premises, summary, terminal
 from osejax.search.library import Library
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
 
+if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
+    from matplotlib.figure import Figure
 
-@dataclasses.dataclass(frozen=True, eq=False)
+
+class _Tabulated(abc.ABC):
+    """Shows as a table of verdicts, in terminals and in notebooks."""
+
+    @abc.abstractmethod
+    def _summary(self) -> summary.Summary: ...
+
+    def __repr__(self) -> str:
+        return self.__rich__().plain
+
+    def __rich__(self) -> Text:
+        return terminal.layout(self._summary())
+
+    def _repr_html_(self) -> str:
+        return markup.render("summary.html", summary=self._summary(), linked=False)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Verdict:
     """How one requirement fared in one run.
 
@@ -33,6 +58,7 @@ class Verdict:
         marginal: The counterexample's margin is no larger than the difference between the
             search's robustness and the replay's.
         by_cut: The violation arises only because windows are cut at the end of the trace.
+        simplifying_simulations: The simulations that `simplify` spent, apart from the search's.
     """
 
     name: str
@@ -47,6 +73,25 @@ class Verdict:
     trace: Trace | None
     marginal: bool = False
     by_cut: bool = False
+    simplifying_simulations: int = 0
+
+    def explain(self) -> str:
+        """Say which predicates decide the verdict, at which instants and with which values.
+
+        For a requirement not falsified, this describes the closest trace, and warns of a premise
+        that no trace in the run's library meets.
+        """
+        return explaining.explain(self)
+
+    def plot(self, outputs: Iterable[str] | None = None) -> "Figure":
+        """Plot the inputs and outputs, with the thresholds and the deciding instants marked.
+
+        Args:
+            outputs: The outputs to show besides what the requirement compares. Default: all.
+        """
+        from osejax.results.verdict_plot import plot_verdict
+
+        return plot_verdict(self, outputs)
 
     def to_dict(self) -> dict[str, Any]:
         """The entry that `osejax falsify --json` prints."""
@@ -60,10 +105,31 @@ class Verdict:
             "simulations": self.simulations,
             "marginal": self.marginal,
             "by_cut": self.by_cut,
+            "simplifying_simulations": self.simplifying_simulations,
         }
 
+    @functools.cached_property
+    def _premises(self) -> premises.Premises:
+        if self.falsified or self.trace is None:
+            return premises.Premises()
+        # The run lends its library, and it is let go once it has been read.
+        return premises.review(self.formula, self.trace, self.__dict__.pop("_explored", None))
 
-@dataclasses.dataclass(frozen=True, eq=False)
+    def __repr__(self) -> str:
+        return f"Verdict({self.name!r}: {summary.headline(self)})"
+
+    def __str__(self) -> str:
+        lines = f"{self.name}: {summary.headline(self)}", self.explain()
+        return "\n".join(map(terminal.printable, lines))
+
+    def __rich__(self) -> Text:
+        return Text(str(self), overflow="fold")
+
+    def _repr_html_(self) -> str:
+        return markup.render("verdict.html", verdict=self)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Failure:
     """A simulation that failed, with its input, searched parameters, status and reason."""
 
@@ -72,9 +138,21 @@ class Failure:
     status: Status
     reason: str
 
+    def __repr__(self) -> str:
+        return f"Failure({self.status.name}: {self.reason!r})"
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Run:
+    def __str__(self) -> str:
+        rows = np.array2string(self.input.T, precision=4, threshold=24)
+        lines = f"{self.status.name}: {self.reason}\nThe input, a row for each signal:\n{rows}"
+        lines += "".join(f"\n{name} = {value:.6g}" for name, value in self.parameters.items())
+        return "\n".join(map(terminal.printable, lines.splitlines()))
+
+    def __rich__(self) -> Text:
+        return Text(str(self), overflow="fold")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Run(_Tabulated):
     """One run. `run[name]` is a requirement's `Verdict`, and iterating gives them all.
 
     Attributes:
@@ -99,6 +177,13 @@ class Run:
     exhausted: bool
     counters: dict[str, int]
 
+    def __post_init__(self) -> None:
+        traces = {id(v.trace): v.trace for v in self if v.trace is not None}
+        explored = premises.Explored(self.library, tuple(traces.values()))
+        for verdict in self:
+            if not verdict.falsified and premises.has_implication(verdict.formula):
+                verdict.__dict__["_explored"] = explored
+
     def __getitem__(self, name: str) -> Verdict:
         if name not in self.verdicts:
             raise unknown_name("requirement", name, self.verdicts)
@@ -117,9 +202,12 @@ class Run:
             "requirements": [verdict.to_dict() for verdict in self],
         }
 
+    def _summary(self) -> summary.Summary:
+        return summary.of_run(self)
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Result:
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Result(_Tabulated):
     """The runs of one method on one model.
 
     `result[name]` is a requirement's best `Verdict` over all runs, and iterating gives them all.
@@ -170,3 +258,38 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """The object that `osejax falsify --json` prints."""
         return {"runs": [run.to_dict() for run in self.runs]}
+
+    def plot(self, name: str | None = None) -> "Figure":
+        """Plot a requirement's best verdict. Default: the first falsified one, or else the first."""
+        if name is not None:
+            return self[name].plot()
+        return min(self, key=lambda v: (not v.falsified, v.trace is None)).plot()
+
+    def plot_library(
+        self, outputs: Iterable[str] | None = None, *, run: int = 0, traces: int = 200
+    ) -> "Figure":
+        """Plot the explored outputs: some of a library's traces, within the range of all.
+
+        Args:
+            outputs: The outputs to show. Default: those that the library kept, up to 12.
+            run: The position of the run in `runs`.
+            traces: The most traces to draw, taken evenly from the oldest to the latest.
+        """
+        from osejax.results.search_plots import plot_library
+
+        return plot_library(self, outputs, run, traces)
+
+    def plot_convergence(self) -> "Figure":
+        """Plot the requirements falsified against simulations: the runs' mean and range."""
+        from osejax.results.search_plots import plot_convergence
+
+        return plot_convergence(self)
+
+    def report(self, path: str | os.PathLike[str]) -> Path:
+        """Write one self-contained HTML page with all verdicts, plots and explanations."""
+        from osejax.results.report import write_report
+
+        return write_report(self, path)
+
+    def _summary(self) -> summary.Summary:
+        return summary.of_result(self)

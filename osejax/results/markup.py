@@ -1,0 +1,26 @@
+"""Filling the HTML templates. Whatever goes into them is escaped."""
+
+import functools
+from typing import Any
+
+from osejax.results.summary import headline
+
+
+def render(template: str, **values: Any) -> str:
+    """The template of this name, from this folder, filled in."""
+    return _environment().get_template(template).render(values)
+
+
+@functools.cache
+def _environment() -> Any:
+    import jinja2  # only notebooks and reports pay for it
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("osejax.results", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["headline"] = headline
+    return environment
