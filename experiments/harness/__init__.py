@@ -1,0 +1,1 @@
+"""What the experiments share: resumable searches, result files, statistics and Markdown."""

@@ -1,0 +1,141 @@
+"""Searches described as data, and run in units that fit in memory."""
+
+import dataclasses
+import functools
+import itertools
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+
+import osejax
+from experiments.harness.units import Unit, run_unit, tell
+from osejax.search import Method
+from osejax.stl import load_requirements
+
+LIBRARY_BYTES = 2.2e9  # for the libraries of one unit, which keeps the process under 4 GB
+_DEFAULT_CAPACITY, _DEFAULT_LIBRARY_BYTES = 20_000, 200 * 2**20  # as `falsify` documents them
+
+
+@dataclasses.dataclass(frozen=True)
+class Search:
+    """One call of `osejax.sweep`, whose arguments most of the fields are.
+
+    Attributes:
+        benchmark: What results call the model.
+        methods: By label: one method, or several that differ only in real-valued settings.
+        name: What progress and costs call this search. Default: the first label.
+        warm_up: Whether to time compilation apart, by a first call with a budget of one.
+    """
+
+    benchmark: str
+    model: osejax.Model
+    methods: Mapping[str, Method]
+    budget: int
+    seeds: range
+    requirements: Any = None
+    capacity: int | None = None
+    keep: tuple[str, ...] | None = None
+    name: str = ""
+    warm_up: bool = False
+
+    @property
+    def title(self) -> str:
+        """Its name, or else its first label."""
+        return self.name or next(iter(self.methods))
+
+
+class Outcome(NamedTuple):
+    """A finished search: by label, each run as `Run.to_dict` gives it; and the units behind it."""
+
+    search: Search
+    runs: dict[str, list[dict[str, Any]]]
+    units: list[Unit]
+
+
+def run_searches(searches: Sequence[Search], work: Path) -> list[Outcome]:
+    """Run the searches, reusing the units that the folder `work` already holds."""
+    outcomes = []
+    for number, search in enumerate(searches, 1):
+        tell(f"[{number}/{len(searches)}] {search.benchmark} {search.title}")
+        outcome = Outcome(search, {label: [] for label in search.methods}, [])
+        for group in split(search):
+            title = f"{group.benchmark} {group.title}, seeds {group.seeds[0]} to {group.seeds[-1]}"
+            unit = run_unit(work, title, _settings(group), functools.partial(_sweep, group))
+            outcome.units.append(unit)
+            for label, runs in unit.value["runs"].items():
+                outcome.runs[label] += runs
+        outcomes.append(outcome)
+    return outcomes
+
+
+def split(search: Search, limit: float = LIBRARY_BYTES) -> list[Search]:
+    """The largest groups of runs whose libraries fit. All have one shape, so they compile once."""
+    labels, seeds = list(search.methods), search.seeds
+
+    def fits(runs: int) -> bool:
+        devices = min(jax.device_count(), runs)
+        return -(-runs // devices) * devices * _library_bytes(search) <= limit
+
+    shapes = itertools.product(_divisors(len(labels)), _divisors(len(seeds)))
+    fitting = [(m * s, m, s) for m, s in shapes if fits(m * s)]
+    _, width, height = max(fitting, default=(1, 1, 1))
+    return [
+        dataclasses.replace(
+            search,
+            methods={label: search.methods[label] for label in labels[i : i + width]},
+            seeds=seeds[j : j + height],
+        )
+        for i in range(0, len(labels), width)
+        for j in range(0, len(seeds), height)
+    ]
+
+
+def _divisors(count: int) -> list[int]:
+    return [divisor for divisor in range(1, count + 1) if count % divisor == 0]
+
+
+def _library_bytes(search: Search) -> float:
+    model = search.model
+    share = 1 if search.keep is None else len(search.keep) / len(model.outputs)
+    slot = model.trace_bytes * share + 4 * model.space.size
+    if search.capacity is None:
+        return min(_DEFAULT_CAPACITY * slot, _DEFAULT_LIBRARY_BYTES)
+    return search.capacity * slot
+
+
+def _settings(search: Search) -> list[Any]:
+    known = load_requirements(search.model.requirements) if search.model.requirements else None
+    named = known if search.requirements is None else load_requirements(search.requirements, known)
+    settled = dataclasses.replace(
+        search,
+        methods={label: m.for_model(search.model) for label, m in search.methods.items()},
+        requirements={name: str(formula) for name, formula in (named or {}).items()},
+    )
+    return [settled, search.model.output_step, search.model.trace_bytes]
+
+
+def _sweep(search: Search) -> dict[str, Any]:
+    sweep = functools.partial(
+        osejax.sweep,
+        search.model,
+        search.requirements,
+        list(search.methods.values()),
+        key=search.seeds[0],
+        runs=len(search.seeds),
+        capacity=search.capacity,
+        keep=search.keep,
+    )
+    with warnings.catch_warnings():
+        # Some of the published requirements look past the horizon, which the docs explain.
+        warnings.simplefilter("ignore", osejax.Notice)
+        started = time.perf_counter()
+        if search.warm_up:
+            sweep(budget=1, progress=False)
+        warm_up = time.perf_counter() - started
+        results = sweep(budget=search.budget)
+    runs = [result.to_dict()["runs"] for result in results]
+    return {"runs": dict(zip(search.methods, runs, strict=True)), "warm_up_seconds": warm_up}

@@ -1,0 +1,234 @@
+"""The generated regions of docs/paper.md, from the result files alone."""
+
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from experiments.harness import statistics
+from experiments.harness.command import Folders
+from experiments.harness.markdown import NOT_RUN, table
+from experiments.harness.results import Scores, column_sum, read_csv, read_scores
+from experiments.paper import published
+from experiments.paper.plan import SEARCHES, UNREACHABLE
+
+_FIGURES = {
+    "figure2": "The RRT's tree on the integrator at three sizes",
+    "figure3": "OSE's library on the integrator, with a target and a counterexample",
+    "figure4": "Requirements falsified against simulations, for each method and benchmark",
+}
+_AUTO_BUDGETS = (1_500, 2_500, 10_000)
+
+
+def regions(folders: Folders) -> dict[str, str]:
+    """Each region's Markdown. One whose part has not been run says so."""
+
+    def of(part: str, render: Callable[..., str], *arguments: object) -> str:
+        path = folders.results / f"{part}.csv"
+        return render(read_scores(path), *arguments) if path.exists() else NOT_RUN
+
+    def image(name: str) -> str:
+        path = folders.results / f"{name}.png"
+        link = Path(os.path.relpath(path, folders.page.parent)).as_posix()
+        return f"![{_FIGURES[name]}]({link})" if path.exists() else NOT_RUN
+
+    return {
+        "costs": costs(folders.results),
+        "intervals": rate_intervals(),
+        "table1": of("table1", levels),
+        "table2 totals": of("table2", totals, "table2"),
+        "table2 trial": of("table2", trial),
+        "table2 requirements": of("table2", successes_by_requirement),
+        "table3 totals": of("table3", totals, "table3"),
+        "table3 simulations": of("table3", simulation_totals),
+        "table3 seconds": of("table3", optimiser_costs, folders.results / "table3_costs.csv"),
+        "table3 gradient": of("table3", gradient_ranking),
+        "table3 requirements": of("table3", optimisers_by_requirement),
+        "section2": of("section2", conjunct),
+        "auto totals": of("auto", auto_totals),
+        "auto requirements": of("auto", auto_by_requirement),
+    } | {name: image(name) for name in _FIGURES}
+
+
+def costs(results: Path) -> str:
+    """Each part's simulations, time and peak memory, and the machine."""
+    paths = {part: results / f"{part}_costs.csv" for part in (*SEARCHES, *_FIGURES)}
+    parts = {f"`{part}`": read_csv(path) for part, path in paths.items() if path.exists()}
+    if not parts:
+        return NOT_RUN
+    parts["Total"] = [unit for units in parts.values() for unit in units]
+    rows = []
+    for part, units in parts.items():
+        counts = [f"{column_sum(units, name):,.0f}" for name in ("simulations", "failed")]
+        minutes, peak = column_sum(units, "seconds") / 60, max(int(u["peak_mb"]) for u in units)
+        counts = counts if "simulations" in units[0] else ["", ""]
+        rows.append([part, *counts, f"{minutes:.1f}", f"{peak / 1000:.1f}"])
+    machines = "; ".join(dict.fromkeys(unit["machine"] for unit in parts["Total"]))
+    headings = ["Part", "Simulations", "Failed", "Minutes", "Peak GB"]
+    return f"{table(headings, rows)}\n\nMeasured on {machines}."
+
+
+def rate_intervals() -> str:
+    """The interval that goes with each count of successes."""
+    counts = range(published.RUNS + 1)
+    intervals = [statistics.rate_interval(count, published.RUNS) for count in counts]
+    return table([f"Successes of {published.RUNS}", *map(str, counts)], [["Rate", *intervals]])
+
+
+def levels(scores: Scores) -> str:
+    """Table 1."""
+    rows: dict[tuple[str, str], list[str]] = {}
+    for name in scores.distinct("benchmark"):
+        for method in scores.where(benchmark=name).distinct("method"):
+            own = scores.where(benchmark=name, method=method)
+            cell = _pair(
+                statistics.total(own.successes()), *published.figures("table1", name, method)
+            )
+            outputs = method.partition(" at level")[0]
+            rows.setdefault((f"{name}, of {own.first.size}", outputs), []).append(cell)
+    headings = ["Benchmark", "Explored outputs", "Level 1", "Level 2", "Level 3"]
+    return table(headings, [[*labels, *cells] for labels, cells in rows.items()], labels=2)
+
+
+def totals(scores: Scores, part: str) -> str:
+    """Successful runs, for each method and group of requirements."""
+
+    def cell(own: Scores) -> str:
+        return _pair(statistics.total(own.successes()), published.beside(part, own))
+
+    return _by_method(scores, "Successes", _groups(scores, sizes=True), cell)
+
+
+def trial(scores: Scores) -> str:
+    """Table 2's totals beside the trial's, with the difference."""
+
+    def cell(own: Scores) -> str:
+        ours, row = own.successes().sum(), own.rows[0]
+        theirs = published.figures("trial", row.benchmark, row.method)
+        return f"{ours} / {theirs[0]} ({ours - theirs[0]:+d})" if theirs else f"{ours}"
+
+    groups = ((name, scores.where(benchmark=name)) for name in scores.distinct("benchmark"))
+    return _by_method(scores, "Ours / trial", groups, cell)
+
+
+def successes_by_requirement(scores: Scores) -> str:
+    """Table 2."""
+    return _by_method(scores, "", _requirements(scores), lambda own: _count("table2", own))
+
+
+def simulation_totals(scores: Scores) -> str:
+    """The sums of Table 3's mean simulations."""
+
+    def cell(own: Scores) -> str:
+        theirs = published.beside("table3", own, "mean_simulations")
+        return _pair(statistics.mean(own.simulations()), theirs)
+
+    return _by_method(scores, "Simulations", _groups(scores), cell)
+
+
+def optimisers_by_requirement(scores: Scores) -> str:
+    """Table 3."""
+
+    def cell(own: Scores) -> str:
+        theirs = published.beside("table3", own, "mean_simulations")
+        return f"{_count('table3', own)} ({_pair(f'{own.simulations().mean():,.0f}', theirs)})"
+
+    return _by_method(scores, "", _requirements(scores), cell)
+
+
+def optimiser_costs(scores: Scores, path: Path) -> str:
+    """What all runs of each optimiser cost together."""
+    rows, units = [], read_csv(path)
+    for name in scores.distinct("benchmark"):
+        for method in scores.distinct("method"):
+            own = [unit for unit in units if (unit["benchmark"], unit["search"]) == (name, method)]
+            found = scores.where(benchmark=name, method=method).successes().sum()
+            counts = [f"{column_sum(own, c):,.0f}" for c in ("simulations", "backward_passes")]
+            warm_up, seconds = (column_sum(own, c) for c in ("warm_up_seconds", "seconds"))
+            rows.append(
+                [name, method, found, *counts, f"{warm_up:.1f}", f"{seconds - warm_up:.1f}"]
+            )
+    headings = ["Successes", "Simulations", "Backward passes", "Compiling, s", "Searching, s"]
+    return table(["Benchmark", "Method", *headings], rows, labels=2)
+
+
+def gradient_ranking(scores: Scores) -> str:
+    """Where `gradient` needs fewer simulations than the best of the other three, and more."""
+    rows = []
+    for name in scores.distinct("benchmark"):
+        ranked: dict[bool, list[str]] = {True: [], False: []}
+        for requirement, own in _requirements(scores.where(UNREACHABLE, benchmark=name)):
+            means = {m: own.where(method=m).simulations().mean() for m in own.distinct("method")}
+            ranked[bool(means.pop("gradient") < min(means.values()))].append(requirement)
+        rows.append([name, *(", ".join(names) or "none" for names in ranked.values())])
+    return table(["Benchmark", "`gradient` needs the fewest", "Another needs no more"], rows, 3)
+
+
+def conjunct(scores: Scores) -> str:
+    """Section 2's example."""
+    rows = []
+    for row, theirs in zip(scores.rows, published.figures("section2", "AT", "CMA-ES"), strict=True):
+        cells = [row.requirement]
+        ours = int(Scores((row,)).successes().sum())
+        for found, runs in ((ours, len(row.first)), (theirs, published.SECTION2_RUNS)):
+            cells.append(f"{found} of {runs} ({statistics.rate_interval(found, runs)})")
+        rows.append(cells)
+    return table(["Requirement", "Ours", "Paper"], rows)
+
+
+def auto_totals(scores: Scores) -> str:
+    """Successes on the reachable requirements within several budgets, beside the paper's OSE."""
+    scores = scores.where(UNREACHABLE)
+    budgets = sorted({min(budget, scores.rows[0].budget) for budget in _AUTO_BUDGETS})
+    rows = []
+    for label, own in _groups(scores, sizes=True):
+        as_ose = Scores(tuple(row._replace(method="OSE") for row in own.rows))
+        cells = [statistics.total(own.successes(budget)) for budget in budgets]
+        rows.append([label, *cells, published.beside("table2", as_ose)])
+    return table(["Successes", *(f"Within {budget:,}" for budget in budgets), "Paper's OSE"], rows)
+
+
+def auto_by_requirement(scores: Scores) -> str:
+    """The successes of `auto`, and the shared simulations that they took."""
+    rows = []
+    for name, own in _requirements(scores):
+        needed = own.simulations()[own.successes() > 0]
+        cells = [f"{f(needed):,.0f}" if needed.size else "" for f in (np.mean, np.max)]
+        rows.append([name, needed.size, *cells])
+    return table(["", "Successes", "Mean simulations", "Most simulations"], rows)
+
+
+def _by_method(
+    scores: Scores, corner: str, groups: Iterator[tuple[str, Scores]], cell: Callable[[Scores], str]
+) -> str:
+    methods = scores.distinct("method")
+    rows = [[label, *(cell(own.where(method=m)) for m in methods)] for label, own in groups]
+    return table([corner, *methods], rows)
+
+
+def _groups(scores: Scores, sizes: bool = False) -> Iterator[tuple[str, Scores]]:
+    """Each benchmark, all of them, and the reachable requirements if those are fewer."""
+    groups = {name: scores.where(benchmark=name) for name in scores.distinct("benchmark")}
+    groups[f"All {len(scores.distinct('requirement'))}"] = scores
+    if len((reachable := scores.where(UNREACHABLE)).rows) < len(scores.rows):
+        groups[f"Reachable {len(reachable.distinct('requirement'))}"] = reachable
+    for label, own in groups.items():
+        most = len(own.distinct("requirement")) * own.first.shape[1]
+        yield f"{label}, of {most}" if sizes else label, own
+
+
+def _requirements(scores: Scores) -> Iterator[tuple[str, Scores]]:
+    for name in scores.distinct("requirement"):
+        yield name + "†" * (name in UNREACHABLE), scores.where(requirement=name)
+
+
+def _count(part: str, own: Scores) -> str:
+    """One requirement's successes beside the paper's, in bold if they differ beyond chance."""
+    ours, theirs = int(own.successes().sum()), published.beside(part, own)
+    differ = theirs is not None and statistics.differ(ours, own.first.size, theirs, published.RUNS)
+    return f"**{ours} / {theirs}**" if differ else _pair(str(ours), theirs)
+
+
+def _pair(ours: str, theirs: int | None) -> str:
+    return ours if theirs is None else f"{ours} / {theirs:,}"
