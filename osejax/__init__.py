@@ -6,6 +6,7 @@ from osejax.errors import InputError, Notice
 from osejax.falsification import falsify, sweep
 from osejax.results.result import Failure, Result, Run, Verdict
 from osejax.results.simplification import simplify
+from osejax.results.store import load
 from osejax.signals.files import read_trace
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
@@ -36,6 +37,7 @@ __all__ = [
     "Verdict",
     "configure",
     "falsify",
+    "load",
     "load_fmu",
     "monitor",
     "parse",

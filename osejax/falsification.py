@@ -1,9 +1,11 @@
 """The front door: search a model for inputs that violate its requirements."""
 
+import dataclasses
 import numbers
+import os
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -12,8 +14,12 @@ from jaxtyping import Array
 
 from osejax.backend import is_tracing
 from osejax.errors import InputError, Notice, check_count, unknown_name
+from osejax.results import simplification
 from osejax.results.collect import collect
+from osejax.results.progress import progress_display
 from osejax.results.result import Result
+from osejax.results.store import Store
+from osejax.results.store.results import as_folder_path
 from osejax.search import METHODS, Library, Method
 from osejax.search.loop import Search
 from osejax.signals.trace import Trace
@@ -39,6 +45,8 @@ def falsify(
     capacity: int | None = None,
     keep: Iterable[str] | None = None,
     stop_early: bool = True,
+    simplify: bool = False,
+    out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Result:
     """Search for inputs that make a model violate its requirements.
@@ -61,28 +69,30 @@ def falsify(
         capacity: The traces in each run's library. Default: 20,000, or what fits in 200 MB.
         keep: The outputs that the library keeps. Default: all.
         stop_early: Whether a run ends once it has falsified all requirements.
-        progress: Whether to show a progress bar. Default: in terminals and notebooks.
+        simplify: Whether to pass each counterexample through `osejax.simplify`. Those simulations
+            are counted apart, outside the budget.
+        out: A folder to store the run in while it goes on, which `osejax.load` reads. If it holds
+            this job already, the search resumes, or with a larger budget continues.
+        progress: Whether to show progress: a bar in terminals and notebooks, and else lines on
+            standard error. Default: only the bar.
 
     Raises:
         InputError: On bad input, before anything compiles, or if a black box's first
-            simulations all fail.
+            simulations all fail. Also if `out` holds anything but this job, or cannot be written.
     """
     chosen = _as_method(method)
     if batch_size is not None:
         chosen = chosen.replace(batch_size=batch_size)
-    return sweep(
-        model,
-        requirements,
-        [chosen],
-        key=key,
-        budget=budget,
-        runs=runs,
-        start=start,
-        capacity=capacity,
-        keep=keep,
-        stop_early=stop_early,
-        progress=progress,
-    )[0]
+    path = None if out is None else as_folder_path(out)
+    task = _prepare(
+        model, requirements, [chosen], key, budget, runs, start, capacity, keep, stop_early
+    )
+    if path is not None:
+        with Store.open(path, task.search, task.start, task.budget) as store:
+            return _run_stored(task, store, simplify, progress)
+    task.run(progress)
+    (result,) = task.results()
+    return _simplified(result, model) if simplify else result
 
 
 def sweep(
@@ -104,6 +114,50 @@ def sweep(
     The methods may differ in their real-valued settings, such as `OSE(scale=...)`. Each gets the
     same seeds. The other arguments are those of `falsify`.
     """
+    task = _prepare(
+        model, requirements, methods, key, budget, runs, start, capacity, keep, stop_early
+    )
+    task.run(progress)
+    return task.results()
+
+
+@dataclasses.dataclass
+class _Task:
+    """A search whose arguments have been checked."""
+
+    search: Search
+    budget: int
+    start: list[Library] | None
+    notices: list[str]
+    began: float
+
+    def run(self, progress: bool | None, between_chunks: Callable[[], None] = lambda: None) -> None:
+        for notice in self.notices:
+            warnings.warn(notice, Notice, stacklevel=3)
+        with progress_display(progress) as show:
+            # Every host counts, whether it shows the counts or not, as they gather them together.
+            show(self.search.progress(self.budget))
+            while self.search.advance(self.budget):
+                show(self.search.progress(self.budget))
+                between_chunks()
+            show(self.search.progress(self.budget))
+
+    def results(self) -> list[Result]:
+        return collect(self.search, self.budget, self.notices, time.perf_counter() - self.began)
+
+
+def _prepare(
+    model: Model,
+    requirements: "Spec | None",
+    methods: Sequence[Method],
+    key: int | Array,
+    budget: int | None,
+    runs: int,
+    start: Library | Result | None,
+    capacity: int | None,
+    keep: Iterable[str] | None,
+    stop_early: bool,
+) -> _Task:
     began = time.perf_counter()
     check_model(model)
     if isinstance(methods, str | Method) or not methods:
@@ -118,6 +172,7 @@ def sweep(
         budget = DEFAULT_BUDGET_PER_REQUIREMENT if methods[0].per_requirement else DEFAULT_BUDGET
     budget = _at_most("budget", budget, _MAX_COUNT)
     seeds = range(first := _as_seed(key), first + _at_most("runs", runs, _MAX_RUNS))
+    libraries = _starting_libraries(start, runs)
     search = Search(
         model,
         named,
@@ -125,14 +180,31 @@ def sweep(
         seeds,
         capacity=capacity,
         keep=keep,
-        start=_starting_libraries(start, runs),
+        start=libraries,
         stop_early=stop_early,
     )
-    for notice in notices:
-        warnings.warn(notice, Notice, stacklevel=3)
-    while search.advance(budget):
-        pass
-    return collect(search, budget, notices, time.perf_counter() - began)
+    return _Task(search, budget, libraries, notices, began)
+
+
+def _run_stored(task: _Task, store: Store, simplify: bool, progress: bool | None) -> Result:
+    if (result := store.finished_result(simplify)) is not None:
+        return result
+    store.resume()
+    task.began -= store.seconds
+    task.run(progress, lambda: store.save_if_due(lambda: task.results()[0]))
+    store.save(result := task.results()[0])
+    if simplify:
+        store.save(result := _simplified(result, task.search.model), simplified=True)
+    return result
+
+
+def _simplified(result: Result, model: Model) -> Result:
+    began, runs = time.perf_counter(), []
+    for run in result.runs:
+        verdicts = {v.name: simplification.simplify(model, v) if v.falsified else v for v in run}
+        runs.append(dataclasses.replace(run, verdicts=verdicts))
+    seconds = result.seconds + time.perf_counter() - began
+    return dataclasses.replace(result, runs=tuple(runs), seconds=seconds)
 
 
 def _as_method(method: Any) -> Method:
@@ -170,7 +242,9 @@ def _as_seed(key: Any) -> int:
             return (int(words[0]) << 32 | int(words[1])) % 2**63
         key = words[()]
     if isinstance(key, bool) or not isinstance(key, numbers.Integral) or not 0 <= int(key) < 2**63:
-        raise InputError(f"the seed must be a whole number from 0 to 2**63 - 1, or one JAX key, not {key!r}.")
+        raise InputError(
+            f"the seed must be a whole number from 0 to 2**63 - 1, or one JAX key, not {key!r}."
+        )
     return int(key)
 
 

@@ -1,1 +1,5 @@
-"""cli."""
+"""The `osejax` command."""
+
+from osejax.cli.app import main
+
+__all__ = ["main"]

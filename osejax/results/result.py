@@ -18,6 +18,7 @@ from osejax.search.library import Library
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
+from osejax.stl.requirements import Spec
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
     from matplotlib.figure import Figure
@@ -259,8 +260,19 @@ class Result(_Tabulated):
         """The object that `osejax falsify --json` prints."""
         return {"runs": [run.to_dict() for run in self.runs]}
 
+    def check(self, requirements: "Spec") -> "Result":
+        """Judge new requirements on the traces in each run's library, without simulating.
+
+        The traces have the search's precision, by default float32, and are not replayed. A
+        violation is marked `marginal` if it is no larger than the differences that this run saw
+        between search and replay. To confirm one, pass its input to `osejax.replay`.
+        """
+        from osejax.results.checking import check_libraries
+
+        return check_libraries(self, requirements)
+
     def plot(self, name: str | None = None) -> "Figure":
-        """Plot a requirement's best verdict. Default: the first falsified one, or else the first."""
+        """Plot a requirement's best verdict. Default: the first that was falsified, if any."""
         if name is not None:
             return self[name].plot()
         return min(self, key=lambda v: (not v.falsified, v.trace is None)).plot()

@@ -62,6 +62,18 @@ def load_model_file(target: str) -> Model:
     return value
 
 
+def fault_in_model_file(error: Exception) -> str | None:
+    """The place and text of an exception that a loaded model file's code has raised since."""
+    files = {module.__file__ for module in MODEL_FILES}
+    # JAX raises a copy with a shortened traceback, from the original.
+    for raised in filter(None, (error, error.__cause__)):
+        for frame in reversed(traceback.extract_tb(raised.__traceback__)):
+            if frame.filename in files:
+                place = f"{Path(frame.filename).name}, line {frame.lineno}"
+                return f"{place}: {type(error).__name__}: {error}"
+    return None
+
+
 def _import(path: Path) -> ModuleType:
     if str(path.parent) not in sys.path:
         sys.path.insert(0, str(path.parent))

@@ -1,0 +1,133 @@
+"""The options that several commands share, and the parsers of their values."""
+
+import math
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+
+from osejax.errors import InputError
+
+Value = TypeVar("Value")
+
+
+def option(name: str, metavar: str | None, description: str) -> Any:
+    """An option whose description states its default, if it has one."""
+    return typer.Option(name, metavar=metavar, help=description, show_default=False)
+
+
+def argument(metavar: str, description: str) -> Any:
+    """A required argument."""
+    return typer.Argument(metavar=metavar, help=description, show_default=False)
+
+
+ModelName = Annotated[
+    str, argument("MODEL", "integrator, transmission, chasing-cars, file.py:name or an FMU.")
+]
+Json = Annotated[bool, option("--json", None, "Print JSON.")]
+Check = Annotated[bool, option("--check", None, "Exit with 1 if a requirement is violated.")]
+
+Inputs = Annotated[
+    list[str] | None, option("--input", "NAME=LOW:HIGH", "An input's bounds. Repeatable.")
+]
+Horizon = Annotated[float | None, option("--horizon", "SECONDS", "The length of a simulation.")]
+Segments = Annotated[
+    str | None, option("--segments", "N", "The rows in an input, or their times, as in 0,5,20.")
+]
+OutputStep = Annotated[
+    float | None, option("--output-step", "SECONDS", "The time between output samples.")
+]
+Interpolation = Annotated[
+    str | None, option("--interpolation", "KIND", "constant, linear or cubic between the rows.")
+]
+Parameters = Annotated[
+    list[str] | None,
+    option("--param", "NAME=VALUE", "Set a parameter or an initial condition. Repeatable."),
+]
+Timeout = Annotated[
+    float | None, option("--timeout", "SECONDS", "A black box's time limit for a simulation.")
+]
+Workers = Annotated[int | None, option("--workers", "N", "A black box's worker processes.")]
+
+Delimiter = Annotated[
+    str | None, option("--delimiter", "CHARACTER", "What separates the cells, or tab or space.")
+]
+DecimalMark = Annotated[str | None, option("--decimal", "MARK", "The decimal mark: . or ,")]
+TimeColumn = Annotated[
+    str | None, option("--time-column", "NAME", "The heading of the time stamps.")
+]
+
+
+def parse_values(name: str, entries: Iterable[str] | None) -> dict[str, float]:
+    """The values of a `NAME=VALUE` option."""
+    return _by_name(name, entries, _finite, "NAME=VALUE, as in k=1.5")
+
+
+def parse_bounds(name: str, entries: Iterable[str] | None) -> dict[str, tuple[float, float]]:
+    """The values of a `NAME=LOW:HIGH` option."""
+
+    def bounds(text: str) -> tuple[float, float]:
+        lower, upper = map(_finite, text.split(":"))
+        return lower, upper
+
+    return _by_name(name, entries, bounds, "NAME=LOW:HIGH, as in u=0:1")
+
+
+def parse_segments(text: str | None) -> int | list[float] | None:
+    """A number of rows, or their times."""
+    if text is None:
+        return None
+    try:
+        return list(map(_finite, text.split(","))) if "," in text else int(text)
+    except ValueError:
+        raise InputError(
+            f"--segments takes a whole number, or times such as 0,5,20, not {text!r}."
+        ) from None
+
+
+def parse_numbers(name: str, text: str | None) -> list[float] | None:
+    """Numbers between commas."""
+    try:
+        return None if text is None else list(map(_finite, text.split(",")))
+    except ValueError:
+        raise InputError(f"{name} takes numbers such as 0.5,0.3,0.2, not {text!r}.") from None
+
+
+def given(**settings: Any) -> dict[str, Any]:
+    """The settings that were not left out."""
+    return {name: value for name, value in settings.items() if value not in (None, {})}
+
+
+def input_path(name: str) -> str:
+    """The path of a file to read, where `-` is standard input."""
+    return "/dev/stdin" if name == "-" else name
+
+
+def check_output_path(name: str, path: Path) -> None:
+    """Refuse a file that could not be written, before any work is done."""
+    if path.is_dir():
+        raise InputError(f"{name} needs the name of a file, but {path} is a folder.")
+    if not path.parent.is_dir():
+        raise InputError(f"{name}: there is no folder {path.parent}. Make it first.")
+
+
+def _by_name(
+    name: str, entries: Iterable[str] | None, parse: Callable[[str], Value], form: str
+) -> dict[str, Value]:
+    values: dict[str, Value] = {}
+    for entry in entries or ():
+        key, _, text = (part.strip() for part in entry.rpartition("="))
+        try:
+            value = parse(text if key else "")
+        except ValueError:
+            raise InputError(f"{name} takes {form}, not {entry!r}.") from None
+        if values.setdefault(key, value) != value:
+            raise InputError(f"{name} gives {key!r} twice, with different values. Remove one.")
+    return values
+
+
+def _finite(text: str) -> float:
+    if not math.isfinite(number := float(text)):
+        raise ValueError(text)
+    return number

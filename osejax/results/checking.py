@@ -1,0 +1,110 @@
+"""Judging new requirements on the traces that a search has kept, without simulating."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Mapping
+
+import numpy as np
+
+from osejax.errors import Notice
+from osejax.results.result import Result, Run, Verdict
+from osejax.search.library import Library
+from osejax.signals.trace import Status, Trace
+from osejax.stl import Formula, check, evaluate, load_requirements, robustness, violated_by_cut
+from osejax.stl.requirements import Spec
+
+_BLOCK_VALUES = 2**20  # samples of one signal that are judged at once
+_ROUNDINGS = 16  # the least error that a kept trace is taken to have, in units of the last place
+
+
+def check_libraries(result: Result, requirements: Spec) -> Result:
+    """See `Result.check`."""
+    named = load_requirements(requirements, {verdict.name: verdict.formula for verdict in result})
+    library = result.library
+    blank = dict.fromkeys(library.outputs, np.zeros(library.stamps.array.size))
+    notices = check(named, Trace(library.stamps, blank, integer=library.integer))
+    for notice in notices:
+        warnings.warn(notice, Notice, stacklevel=3)
+    kept = sum(len(run.library) for run in result.runs)
+    notices.append(
+        f"These verdicts come from {kept:,} kept traces in {library.values.dtype}. Nothing was "
+        "searched for them, and no counterexample was replayed."
+    )
+    runs = tuple(dataclasses.replace(run, verdicts=_verdicts(run, named)) for run in result.runs)
+    return dataclasses.replace(result, runs=runs, notices=tuple(notices))
+
+
+def _verdicts(run: Run, named: Mapping[str, Formula]) -> dict[str, Verdict]:
+    library, errors = run.library, _errors(run)
+    slots = library.slots
+    size = max(_BLOCK_VALUES // library.stamps.array.size, 1)
+    scores, holds = np.empty((len(slots), len(named))), np.empty((len(slots), len(named)), bool)
+    for first in range(0, len(slots), size):
+        block = slice(first, first + size)
+        scores[block], holds[block] = evaluate(named, _traces(library, slots[block]))
+    counts = (np.asarray(library.status)[slots] == Status.OK)[:, None] & ~np.isnan(scores)
+    verdicts = {}
+    for column, (name, formula) in enumerate(named.items()):
+        verdict = Verdict(
+            name, formula, library.space, False, math.inf, None, len(slots), None, {}, None
+        )
+        violating = np.flatnonzero(counts[:, column] & ~holds[:, column])
+        candidates = violating if violating.size else np.flatnonzero(counts[:, column])
+        if candidates.size:
+            best = candidates[scores[candidates, column].argmin()]
+            rows, parameters = library.space.decode(np.asarray(library.points)[slots[best]])
+            verdict = dataclasses.replace(
+                verdict,
+                robustness=float(scores[best, column]),
+                input=np.asarray(rows),
+                parameters={key: float(value) for key, value in parameters.items()},
+                trace=(trace := _traces(library, slots[best : best + 1]).select(0)),
+            )
+        if violating.size:
+            verdict = dataclasses.replace(
+                verdict,
+                falsified=True,
+                first_simulation=int(library.added) - len(slots) + int(violating[0]) + 1,
+                marginal=abs(verdict.robustness) <= _sensitivity(formula, trace, errors),
+                by_cut=violated_by_cut(formula, trace),
+            )
+        verdicts[name] = verdict
+    return verdicts
+
+
+def _traces(library: Library, slots: np.ndarray) -> Trace:
+    values = np.asarray(library.values)
+    signals = {name: values[i][:, slots].T for i, name in enumerate(library.outputs)}
+    return Trace(library.stamps, signals, integer=library.integer)
+
+
+def _errors(run: Run) -> dict[str, float]:
+    """How far each real-valued output of a kept trace was seen to lie from its replay."""
+    library = run.library
+    errors = {name: 0.0 for name in library.outputs if name not in library.integer}
+    inputs, parameters, slots = library.inputs, library.parameters, library.slots
+    for verdict in run:
+        if verdict.trace is None:
+            continue
+        same = (inputs == verdict.input).all((1, 2)) & np.asarray(library.usable)[slots]
+        for name, value in verdict.parameters.items():
+            same &= parameters[name] == value
+        kept = _traces(library, slots[same][:1])
+        for name, error in errors.items():
+            errors[name] = float(np.abs(kept[name] - verdict.trace[name]).max(initial=error))
+    return errors
+
+
+def _sensitivity(formula: Formula, trace: Trace, errors: Mapping[str, float]) -> float:
+    """How much the robustness moves when each signal in turn is off by its error."""
+    total, exact = 0.0, robustness(formula, trace)
+    for name in errors.keys() & set(formula.signals) if np.isfinite(exact) else ():
+        values = np.asarray(trace[name])
+        error = max(errors[name], _ROUNDINGS * float(np.spacing(np.abs(values).max())))
+        shifted = (
+            Trace(trace.stamps, {**trace.signals, name: values + shift}, integer=trace.integer)
+            for shift in (error, -error)
+        )
+        total += max(abs(float(robustness(formula, other) - exact)) for other in shifted)
+    return total
