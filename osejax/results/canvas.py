@@ -43,9 +43,9 @@ def stack(
     caption: Sequence[str] = (),
     height: float = 1.05,
 ) -> tuple[Figure, list[Axes]]:
-    """A figure with a panel for each label, each `height` inches tall, under a title and caption."""
+    """A figure with a panel for each label, each `height` inches tall, under some text."""
     titles = wrapped(title, 76, 3)
-    lines = [line for paragraph in caption for line in wrapped(paragraph, 104, 6)]
+    lines = [line for paragraph in caption for line in wrapped(paragraph, 104, 16)]
     top = 0.15 + 1.3 * _LINE * len(titles) + _LINE * len(lines) + (0.1 if title else 0)
     total = top + len(labels) * (height + _GAP) - _GAP + _BOTTOM
     figure = Figure(figsize=(_WIDTH, total), layout="none")
@@ -70,6 +70,7 @@ def stack(
         panel.yaxis.set_major_formatter(lambda value, _: _tick(value))
         panel.spines[["top", "right"]].set_visible(False)
         panel.tick_params(labelsize=8)
+        panel.xaxis.set_visible(panel is panels[-1])  # ticks take most of the time to draw
     panels[-1].set_xlabel(xlabel, size=9)
     return figure, panels
 

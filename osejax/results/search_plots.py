@@ -32,8 +32,8 @@ def plot_library(
         raise InputError(f"there is nothing to plot, since the library shows {cause}.")
     slots, samples = usable[_spread(len(usable), count)], _spread(time.size, _MOST_SAMPLES)
     caption = (
-        f"{count:,} of the library's {counted(len(usable), 'trace')}, seed {result.runs[run].seed}. "
-        "The band spans all simulations of the run."
+        f"{count:,} of the library's {counted(len(usable), 'trace')}. The band spans all "
+        f"simulations of the run with seed {result.runs[run].seed}."
     )
     if outputs is None and len(library.outputs) > len(names):
         caption += f" {len(library.outputs) - len(names)} more outputs are not shown."

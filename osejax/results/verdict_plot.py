@@ -175,9 +175,7 @@ def _draw_thresholds(ax: Axes, panel: _Panel, margins: Margins) -> None:
         ends = slice(None) if signal_names(threshold) else [0, -1]
         ax.plot(panel.time[ends], values[ends], "--", color=canvas.GREY, linewidth=0.9)
         if np.isfinite(values[-1]):
-            labels.append(
-                (values[-1], canvas.wrapped(f"{', '.join(ops)} {show(threshold)}", 11, 3))
-            )
+            labels += [(values[-1], canvas.wrapped(f"{op} {show(threshold)}", 11, 3)) for op in ops]
     if not labels:
         return
     (low, high), free = ax.get_ylim(), -math.inf
@@ -196,14 +194,17 @@ def _draw_evidence(ax: Axes, panel: _Panel, evidence: Iterable[Evidence], colour
     for start, end in {(item.start, item.end) for item in own if item.end > item.start}:
         ax.axvspan(start, end, color=colour, alpha=0.1, linewidth=0)
     (low, high), values = ax.get_ylim(), next(iter(panel.curves.values()))
-    instants, labelled = sorted({item.instant for item in own}), (-math.inf, 0.0)
-    for instant in instants:
+    labelled: list[tuple[float, float]] = []
+    # The least margin comes first, as it sets the robustness and must not lose its label.
+    for instant in dict.fromkeys(i.instant for i in sorted(own, key=lambda i: abs(i.margin))):
         value = values[np.searchsorted(panel.time, instant)]
         ax.plot(instant, value, "o", color=colour, markersize=5, clip_on=False, zorder=4)
         x, y = instant / panel.time[-1], (value - low) / (high - low)
-        crowded = x - labelled[0] < 0.18 and abs(y - labelled[1]) < 0.25
-        if len(instants) <= _MOST_LABELS and np.isfinite(value) and not crowded:
-            labelled, leftwards, downwards = (x, y), x > 0.82, y > 0.6
+        leftwards, downwards = x > 0.82, y > 0.6
+        x, y = x + (-0.09 if leftwards else 0.09), y + (-0.14 if downwards else 0.14)
+        crowded = any(abs(x - a) < 0.18 and abs(y - b) < 0.16 for a, b in labelled)
+        if len(labelled) < _MOST_LABELS and np.isfinite(value) and not crowded:
+            labelled.append((x, y))
             ax.annotate(
                 f"{value:.6g} at {instant:.6g} s",
                 (instant, value),
