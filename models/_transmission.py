@@ -67,7 +67,12 @@ UPSHIFT_SPEED = [  # by throttle, for each gear
 ]
 DOWNSHIFT_SPEED = [
     Table([0, 5, 40, 50, 90, 100], speeds)
-    for speeds in ([0] * 6, [5, 5, 5, 5, 30, 30], [20, 20, 25, 30, 50, 50], [35, 35, 40, 50, 80, 80])
+    for speeds in (
+        [0] * 6,
+        [5, 5, 5, 5, 30, 30],
+        [20, 20, 25, 30, 50, 50],
+        [35, 35, 40, 50, 80, 80],
+    )
 ]
 MPH_PER_WHEEL_RPM = 2 * math.pi * 60 / 5280  # the wheel's radius is one foot
 
@@ -132,4 +137,6 @@ def _shift_logic(t: Array, x: dict, u: dict, p: dict) -> dict:
 
 def _in_gear(gear: Array, values: list | tuple) -> Array:
     first, second, third, fourth = values
-    return jnp.where(gear < 3, jnp.where(gear < 2, first, second), jnp.where(gear < 4, third, fourth))
+    return jnp.where(
+        gear < 3, jnp.where(gear < 2, first, second), jnp.where(gear < 4, third, fourth)
+    )

@@ -4,10 +4,9 @@ import functools
 from collections.abc import Iterator
 from importlib.resources import files
 
-from osejax.models import chasing_cars, transmission
-
 from experiments.harness.searches import Search
 from osejax import Model, search
+from osejax.models import chasing_cars, transmission
 from osejax.stl import Formula, load_requirements
 
 INSTANCE, RUNS, BUDGET = 2, 10, 1_500

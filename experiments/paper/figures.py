@@ -10,7 +10,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
-from osejax.models import integrator
 from PIL import Image
 
 import osejax
@@ -20,6 +19,7 @@ from experiments.harness.units import run_unit, write_file
 from experiments.paper.euclidean_rrt import REACH, EuclideanRRT, node_depths
 from experiments.paper.plan import UNREACHABLE, Size
 from osejax import search
+from osejax.models import integrator
 
 _BLUE, _RED, _GREY = "#0072b2", "#d55e00", "#b4b4b4"
 _COLOURS = {

@@ -4,13 +4,13 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from osejax.models import chasing_cars, integrator, transmission
 
 from experiments.harness.searches import Search
 from osejax import Model, search
+from osejax.models import chasing_cars, integrator, transmission
 
 UNREACHABLE = ("AT31", "AT40", "CC13")  # no counterexample is known for them as printed
-_LEVELS = (4 / 7, 2 / 7, 1 / 7)
+_LEVELS = np.array([4, 2, 1]) / 7
 _CONJUNCT = "(always[0,29] (speed < 100)) or (always[29,30] (speed > 64))"
 _QUICK_RUNS, _QUICK_SHARE = 2, 50
 

@@ -165,13 +165,15 @@ class Search:
             done = black_box.run_round(work, fetch(self.jobs.batch), due, seen.simulations)
             self.mishaps += done.mishaps
             for at, found in done.findings:
-                self.findings[at] = self.findings[at].or_better(found) if at in self.findings else found
+                self.findings[at] = (
+                    self.findings[at].or_better(found) if at in self.findings else found
+                )
                 seen.falsified[at] |= found.violated
             after = self.put(accept(seen, done.batch, due))
             self.jobs = dataclasses.replace(after, library=self.jobs.library, state=self.jobs.state)
-        if self.mishaps and not self.findings:
-            if len(self.mishaps) >= black_box.PATIENCE or not due.any():
-                raise black_box.broken_model(self.mishaps, self.model)
+        all_failed = self.mishaps and not self.findings
+        if all_failed and (len(self.mishaps) >= black_box.PATIENCE or not due.any()):
+            raise black_box.broken_model(self.mishaps, self.model)
         return bool(due.any())
 
     @contextlib.contextmanager

@@ -38,7 +38,9 @@ class Seen(eqx.Module):
         bits = jnp.where(where[:, None], _bits(space, points), 2**_BITS).ravel()
         # Adding sets a bit only if it is added once and was clear.
         new = ~self._has(bits) & _first_of_its_kind(bits)
-        return Seen(self.words.at[bits >> 5].add(new.astype(jnp.uint32) << (bits & 31), mode="drop"))
+        return Seen(
+            self.words.at[bits >> 5].add(new.astype(jnp.uint32) << (bits & 31), mode="drop")
+        )
 
     def _has(self, bits: UInt32[Array, "*shape"]) -> Bool[Array, "*shape"]:
         return (self.words[bits >> 5] >> (bits & 31)) & 1 == 1

@@ -90,7 +90,9 @@ def first_jobs(
 
 
 @tuned_jit
-def _begin_all(work: Work, capacity: int, keep: tuple[str, ...], keys: UInt32[Array, "jobs 2"]) -> Job:
+def _begin_all(
+    work: Work, capacity: int, keep: tuple[str, ...], keys: UInt32[Array, "jobs 2"]
+) -> Job:
     settings, static = eqx.partition((work.methods, work.aims), eqx.is_array)
 
     def one(problem: Problem, method: Method, key: Array) -> Job:

@@ -48,7 +48,9 @@ def known_batch(model: Model, formulas: tuple[Formula, ...], library: Library) -
 def inherit(problem: Problem, method: Method, job: Job, known: Batch) -> Job:
     """Hand a job the known traces. The best are simulated again, as their model may differ."""
     known = dataclasses.replace(
-        known, robustness=known.robustness[:, problem.aims], violated=known.violated[:, problem.aims]
+        known,
+        robustness=known.robustness[:, problem.aims],
+        violated=known.violated[:, problem.aims],
     )
     rank = np.where(known.violated.any(0) & ~known.violated, np.inf, known.robustness)
     rows = np.unique(rank.argmin(0))

@@ -117,7 +117,9 @@ class InputSpace:
         return point[..., :cut].reshape(*point.shape[:-1], *self.shape), point[..., cut:]
 
     def join(
-        self, rows: Float[Array, "*batch segments inputs"], searched: Float[Array, "*batch searched"]
+        self,
+        rows: Float[Array, "*batch segments inputs"],
+        searched: Float[Array, "*batch searched"],
     ) -> Float[Array, "*batch size"]:
         """Undo `split`."""
         flat = rows.reshape(*rows.shape[:-2], math.prod(self.shape))
@@ -165,7 +167,9 @@ def _check_bounds(name: str, bounds: Any) -> tuple[float, float]:
     try:
         lower, upper = map(float, bounds)
     except (TypeError, ValueError):
-        raise InputError(f"the bounds of {name!r} must be (lower, upper), not {bounds!r}.") from None
+        raise InputError(
+            f"the bounds of {name!r} must be (lower, upper), not {bounds!r}."
+        ) from None
     if not (math.isfinite(lower) and math.isfinite(upper)):
         raise InputError(f"the bounds of {name!r} must be finite, not ({lower:g}, {upper:g}).")
     if lower > upper:

@@ -183,8 +183,10 @@ class HostModel(Model):
 def check_model(model: Any) -> None:
     """Refuse anything that is not a model."""
     if not isinstance(model, Model):
-        hint = "Call it first, or wrap a simulator in BlackBox" if callable(model) else (
-            "Build one with System, BlackBox or load_fmu, or take one from osejax.models"
+        hint = (
+            "Call it first, or wrap a simulator in BlackBox"
+            if callable(model)
+            else ("Build one with System, BlackBox or load_fmu, or take one from osejax.models")
         )
         raise InputError(f"{model!r} is not a model. {hint}.")
 

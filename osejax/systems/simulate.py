@@ -55,7 +55,9 @@ def simulate(
             raise InputError("a black box runs outside JAX, so jit, vmap and grad do not apply.")
         traces, _ = model.replace(parameters=shared).run_batch(np.asarray(inputs), own)
     else:
-        mesh = None if is_tracing(model, inputs, parameters) else mesh_for(count // _ROWS_PER_DEVICE)
+        mesh = (
+            None if is_tracing(model, inputs, parameters) else mesh_for(count // _ROWS_PER_DEVICE)
+        )
         traces = _run_many(model, inputs, own, shared, mesh)
         traces = fetch(traces) if mesh and jax.process_count() > 1 else traces
     if len(batch) == 1:

@@ -2,7 +2,6 @@ import dataclasses
 
 import numpy as np
 import pytest
-from osejax.models import integrator
 
 from experiments.harness import command, statistics
 from experiments.harness.markdown import fill, table
@@ -10,6 +9,7 @@ from experiments.harness.results import read_csv, read_scores, write_results
 from experiments.harness.searches import Outcome, Search, run_searches, split
 from experiments.harness.units import Unit, run_unit
 from osejax import InputError, search
+from osejax.models import integrator
 
 
 def test_a_unit_is_redone_only_if_its_settings_change_or_its_file_is_damaged(tmp_path):

@@ -1,13 +1,13 @@
 import jax
 import numpy as np
 import pytest
-from osejax.models import integrator
 
 from experiments.harness.results import write_csv
 from experiments.paper import plan, published
 from experiments.paper.__main__ import main
 from experiments.paper.euclidean_rrt import EuclideanRRT, node_depths
 from osejax import Trace, search
+from osejax.models import integrator
 
 FULL = plan.Size(quick=False)
 COUNTS = {"SI": 16, "AT": 40, "CC": 18}

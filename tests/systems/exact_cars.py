@@ -4,6 +4,7 @@ A follower sees only the car ahead, so each car's whole path is found in turn, a
 pieces `(start, end, motion)` with `motion(t) -> (position, velocity)`.
 """
 
+import itertools
 import math
 
 import numpy as np
@@ -33,7 +34,7 @@ def _lead_path(rows, times):
         motion = _lead_motion(start, y, v, throttle, brake)
         # In pieces this short, a gap has at most one turning point.
         cuts = np.linspace(start, end, math.ceil((end - start) / 0.25) + 1).tolist()
-        path += [(a, b, motion) for a, b in zip(cuts, cuts[1:], strict=False)]
+        path += [(a, b, motion) for a, b in itertools.pairwise(cuts)]
         y, v = motion(end)
     return path
 

@@ -106,14 +106,18 @@ class CMAES(Method):
         now, size = state.distribution, problem.space.size
         rates = _rates(size, self.batch_size)
         order = jnp.lexsort((batch.robustness[:, 0], ~batch.ok))
-        normals, steps, values = state.normals[order], state.steps[order], batch.robustness[order, 0]
+        normals, steps, values = (
+            state.normals[order],
+            state.steps[order],
+            batch.robustness[order, 0],
+        )
         parents = jnp.where(batch.ok[order], np.maximum(rates.weights, 0), 0)[:, None]
         step, normal = (parents * steps).sum(0), (parents * normals).sum(0)
 
         def follow(path: Array, rate: float, move: Array) -> Array:
             return (1 - rate) * path + math.sqrt(rate * (2 - rate) * rates.mass) * move
 
-        # With a Cholesky root in place of the symmetric one, the normal draws are the whitened steps.
+        # The normal draws are the steps whitened by the Cholesky root.
         sigma_path = follow(now.sigma_path, rates.sigma, normal)
         usual = math.sqrt(size) * (1 - 1 / (4 * size) + 1 / (21 * size**2))
         length = jnp.linalg.norm(sigma_path) / usual
@@ -128,7 +132,8 @@ class CMAES(Method):
         return state._replace(
             distribution=Distribution(
                 mean=now.mean + now.sigma * step,
-                sigma=now.sigma * jnp.exp(jnp.minimum(rates.sigma / rates.damping * (length - 1), 1)),
+                sigma=now.sigma
+                * jnp.exp(jnp.minimum(rates.sigma / rates.damping * (length - 1), 1)),
                 covariance=kept * now.covariance
                 + rates.rank_one * jnp.outer(path, path)
                 + rates.rank_mu * jnp.matmul(weighted.T, steps, precision="highest"),

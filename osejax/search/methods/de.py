@@ -52,7 +52,9 @@ class DE(Method):
     def adopt(self, problem: Problem, state: Population, known: Batch) -> Population:
         """Fill the population with the best known points."""
         best = known.best(self.batch_size)
-        return Population(*(old.at[: len(new)].set(new) for old, new in zip(state, best, strict=True)))
+        return Population(
+            *(old.at[: len(new)].set(new) for old, new in zip(state, best, strict=True))
+        )
 
     def ask(
         self, problem: Problem, state: Population, library: Library, key: Array

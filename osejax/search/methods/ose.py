@@ -96,7 +96,9 @@ def _as_levels(levels: Any) -> Any:
     if isinstance(levels, jax.Array):
         return levels
     weights = np.asarray(levels, np.float64)
-    if weights.ndim != 1 or not (np.isfinite(weights).all() and weights.min(initial=0) >= 0 < weights.sum()):
+    if weights.ndim != 1 or not (
+        np.isfinite(weights).all() and weights.min(initial=0) >= 0 < weights.sum()
+    ):
         raise InputError(f"levels must be probabilities, such as (0.5, 0.3, 0.2), not {levels!r}.")
     return weights
 
@@ -135,7 +137,9 @@ class OSE(Perturbing):
         for name in self.outputs or ():
             library.index(name)
 
-    def ask(self, problem: Problem, state: None, library: Library, key: Array) -> tuple[Points, None]:
+    def ask(
+        self, problem: Problem, state: None, library: Library, key: Array
+    ) -> tuple[Points, None]:
         """Steps (a) to (c) of Algorithm 3, for each point of the batch."""
         aim_keys, step_keys, fresh_keys = jax.random.split(key, (3, self.batch_size))
         targets = jax.vmap(lambda k: self.target(k, library, self.outputs, self.levels))(aim_keys)

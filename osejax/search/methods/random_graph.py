@@ -18,7 +18,9 @@ class RandomGraph(Perturbing):
         batch_size: Parents picked from the same library. The paper's is 1.
     """
 
-    def ask(self, problem: Problem, state: None, library: Library, key: Array) -> tuple[Points, None]:
+    def ask(
+        self, problem: Problem, state: None, library: Library, key: Array
+    ) -> tuple[Points, None]:
         """Children of random parents, or uniform points while there are none."""
         pick_key, step_key, fresh_key = jax.random.split(key, 3)
         ranks = jnp.cumsum(library.usable)

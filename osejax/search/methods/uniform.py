@@ -10,6 +10,8 @@ from osejax.search.method import Method, Points, Problem
 class Uniform(Method):
     """Draw every value of every input uniformly from its range."""
 
-    def ask(self, problem: Problem, state: None, library: Library, key: Array) -> tuple[Points, None]:
+    def ask(
+        self, problem: Problem, state: None, library: Library, key: Array
+    ) -> tuple[Points, None]:
         """Fresh points, whatever came before."""
         return jax.random.uniform(key, (self.batch_size, problem.space.size)), state
