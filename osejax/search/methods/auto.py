@@ -1,153 +1,185 @@
 """The default method: exploration and optimisation for all requirements, from one budget."""
 
-from typing import NamedTuple
+import numbers
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from osejax.backend import on_cpu
+from osejax.errors import InputError
+from osejax.search.leads import Leads
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
 from osejax.search.methods.nonuniform import sample_nonuniform
 from osejax.search.methods.ose import nearest_trace, sample_target
 from osejax.search.mutations import MUTATIONS, Family, mutate
-from osejax.search.perturbation import as_real, perturb
+from osejax.search.perturbation import as_real, check_size, perturb
 from osejax.search.seen import Seen
-from osejax.stl import predicate_scales, predicates, violation_distance
+from osejax.search.yardstick import Yardstick
+from osejax.stl import violation_distance
 from osejax.systems.model import HostModel, Model
 
-ELITES = 8
-
-
-class Leads(NamedTuple):
-    points: Float[Array, "aims elites size"]
-    distance: Float[Array, "aims elites"]
-    mark: Float[Array, " aims"]
-    stalled: Float[Array, " aims"]
-    restarts: Int[Array, " aims"]
+_OPENING = 48  # successful simulations before the first mutation
+_OPENING_NONUNIFORM = 0.75  # the rest of the opening is uniform
+_SMALLEST_STEP, _LARGEST_STEP = 0.01, 0.3  # as shares of an input's range
+_NO_AIM = -1
 
 
 class Campaign(NamedTuple):
+    """What `Auto` knows."""
+
     seen: Seen
-    scale: Float[Array, " predicates"]
     successes: Int[Array, ""]
-    leads: Leads
-    aim: Int[Array, " batch"]
+    yardstick: Yardstick
+    leads: Leads  # with a row for each requirement
+    aim: Int[Array, " batch"]  # the requirement that each row of the last batch was for
 
 
 class Auto(Method):
-    """Experimental."""
+    """Explore the outputs and pursue every open requirement, with one library and one budget.
 
-    opening: ArrayLike = 48.0
-    nonuniform: ArrayLike = 0.1
-    exploration: ArrayLike = 0.1
-    mutations: ArrayLike = eqx.field(
-        default=(1.0,) * len(MUTATIONS), converter=lambda w: np.asarray(w, float)
-    )
-    patience: ArrayLike = 150.0
-    greed: ArrayLike = 0.5
-    progress: ArrayLike = 0.05
-    focus: ArrayLike = 1.0
-    use_distance: ArrayLike = 1.0
-    low: ArrayLike = 0.01
-    high: ArrayLike = 0.3
-    isolate: ArrayLike = 0.0
+    After an opening of simple and uniform inputs, most inputs are mutations of the leads for a
+    requirement that is not falsified yet. Every simulation is offered to every requirement, and
+    no input is simulated twice.
+
+    Attributes:
+        nonuniform: The share of inputs from nonuniform random sampling.
+        exploration: The share from OSE. It needs a library that keeps an output.
+        diversity: How strongly the leads are pulled apart. At 0, only the best input is a lead.
+        patience: The simulations that a requirement gets without progress, before its leads are
+            dropped. Each such restart lowers its share, so a true requirement starves no other.
+    """
+
+    nonuniform: ArrayLike = eqx.field(default=0.1, converter=as_real, kw_only=True)
+    exploration: ArrayLike = eqx.field(default=0.1, converter=as_real, kw_only=True)
+    diversity: ArrayLike = eqx.field(default=1.0, converter=as_real, kw_only=True)
+    patience: ArrayLike = eqx.field(default=1000.0, converter=as_real, kw_only=True)
+
+    # The ablation experiment overrides these two and `_distance`.
+    _mutations: ClassVar[tuple[str, ...]] = MUTATIONS
+    _curiosity: ClassVar[float] = 2.0  # a lead's chance falls as this power of its fruitless tries
+
+    def __check_init__(self) -> None:
+        check_size("patience", self.patience)
+        for name in ("nonuniform", "exploration", "diversity"):
+            value = getattr(self, name)
+            if isinstance(value, jax.Array):
+                return
+            if not isinstance(value, numbers.Real) or not 0 <= float(value) < float("inf"):
+                raise InputError(f"{name} must be a number of 0 or more, not {value!r}.")
+        if self.nonuniform + self.exploration > 1:
+            raise InputError("nonuniform and exploration are shares, so they may add up to 1.")
 
     def default_batch_size(self, model: Model) -> int:
+        """Small batches learn sooner, and so need fewer simulations."""
         return 16 if on_cpu() or isinstance(model, HostModel) else 128
 
-    def init(self, problem, library, key):
-        aims, size = len(problem.aims), problem.space.size
-        leads = Leads(
-            jnp.zeros((aims, ELITES, size)),
-            jnp.full((aims, ELITES), jnp.inf),
-            jnp.full(aims, jnp.inf),
-            jnp.zeros(aims),
-            jnp.zeros(aims, jnp.int32),
-        )
-        scale = jnp.ones(len(predicates(problem.formulas)))
-        return Campaign(Seen.empty(), scale, jnp.int32(0), leads, jnp.full(self.batch_size, -1))
+    def init(self, problem: Problem, library: Library, key: Array) -> Campaign:
+        """Nothing is known yet."""
+        leads, aim = self._no_leads(problem, key), jnp.full(self.batch_size, _NO_AIM)
+        return Campaign(Seen.empty(), jnp.int32(0), Yardstick.empty(problem), leads, aim)
 
-    def ask(self, problem, state, library, key):
-        space, rows, leads = problem.space, self.batch_size, state.leads
-        count = 2 * rows
-        keys = jax.random.split(key, 10)
-        source, rank_draw, step_draw, stranger = jax.random.uniform(keys[0], (4, count))
-        uniform = jax.random.uniform(keys[1], (count, space.size))
-        simple = sample_nonuniform(keys[2], space, count)
+    def adopt(self, problem: Problem, state: Campaign, known: Batch) -> Campaign:
+        """Take the leads from the known inputs, and do not repeat them."""
+        seen = state.seen.add(problem.space, known.points, known.ok)
+        return self.tell(problem, state._replace(seen=seen), known)
 
-        def explore(key):
-            a, b = jax.random.split(key)
-            return perturb(b, library.points[nearest_trace(library, sample_target(a, library))])
+    def ask(
+        self, problem: Problem, state: Campaign, library: Library, key: Array
+    ) -> tuple[Points, Campaign]:
+        """Draw twice the batch from all sources, and keep the first inputs that are new."""
+        space, count = problem.space, 2 * self.batch_size
+        restart_key, uniform_key, simple_key, explore_key, mutate_key = jax.random.split(key, 5)
+        fresh = self._no_leads(problem, restart_key)
+        leads = jax.vmap(Leads.restarted, (0, 0, None))(state.leads, fresh, self.patience)
+        pursued = ~problem.falsified & jnp.isfinite(leads.mark)
+        shares = jnp.where(pursued, 1 / (1 + leads.restarts), 0)
+        mutants, aim, niche = self._mutants(mutate_key, problem, library, leads, shares, count)
 
-        explored = jax.vmap(explore)(jax.random.split(keys[3], max(count // 8, 1)))
-        explored = jnp.resize(explored, uniform.shape)
-        known = jnp.isfinite(leads.distance).sum(1)
-        open_ = ~problem.falsified & (known > 0)
-        weight = jnp.where(open_, (1.0 + leads.restarts) ** -self.focus, 0)
-        aim = jax.random.choice(keys[4], len(weight), (count,), p=weight / weight.sum())
-        rank = jnp.minimum(
-            jnp.floor(jnp.log(rank_draw) / jnp.log(1 - self.greed)).astype(int), known[aim] - 1
-        )
-        pair = jax.random.randint(keys[5], (count, 2), 0, known[aim][:, None])
-        slot = (stranger * jnp.minimum(library.added, library.capacity)).astype(int)
-        family = Family(
-            leads.points[aim, rank], leads.points[aim[:, None], pair], library.points[slot]
-        )
-        kind = jax.random.choice(
-            keys[6], len(MUTATIONS), (count,), p=self.mutations / self.mutations.sum()
-        )
-        step = self.low * (self.high / self.low) ** step_draw
-        mutants = jax.vmap(lambda k, *a: mutate(k, space, *a))(
-            jax.random.split(keys[7], count), family, kind, step
-        )
-        opening = (state.successes < self.opening) | ~open_.any()
-        is_simple = source < jnp.where(opening, 0.75, self.nonuniform)
-        is_explored = ~is_simple & (source < self.nonuniform + self.exploration)
-        points = jnp.where(
-            is_simple[:, None],
-            simple,
-            jnp.where(opening, uniform, jnp.where(is_explored[:, None], explored, mutants)),
-        )
-        aim = jnp.where(opening | is_simple | is_explored, -1, aim)
+        draws = jax.random.uniform(uniform_key, (count, 1 + space.size))
+        source, uniform = draws[:, 0], draws[:, 1:]
+        opening = (state.successes < _OPENING) | ~pursued.any()
+        simple = source < jnp.where(opening, _OPENING_NONUNIFORM, self.nonuniform)
+        mutated = ~opening & (source >= self.nonuniform + self.exploration)
+        others = jnp.where(opening, uniform, _explored(explore_key, library, uniform))
+        others = jnp.where(simple[:, None], sample_nonuniform(simple_key, space, count), others)
+        points = jnp.where(mutated[:, None], mutants, others)
+
         novel = state.seen.novel(space, points)
-        order = jnp.argsort(~novel, stable=True)[:rows]
-        points = jnp.where(novel[:, None], points, uniform)[order]
-        seen = state.seen.add(space, points, jnp.ones(rows, bool))
-        return points, state._replace(seen=seen, aim=aim[order])
+        kept = jnp.argsort(~novel, stable=True)[: self.batch_size]
+        points = jnp.where(novel[:, None], points, uniform)[kept]
+        tries = leads.tries.at[aim[kept], niche[kept]].add(mutated[kept].astype(jnp.int32))
+        return points, state._replace(
+            seen=state.seen.add(space, points, jnp.ones(self.batch_size, bool)),
+            leads=leads._replace(tries=tries),
+            aim=jnp.where(mutated, aim, _NO_AIM)[kept],
+        )
 
-    def tell(self, problem, state, batch):
-        leads = state.leads
-        scale = jnp.where(
-            state.successes < 8, predicate_scales(problem.formulas, batch.traces), state.scale
+    def tell(self, problem: Problem, state: Campaign, batch: Batch) -> Campaign:
+        """Offer the batch to the leads of every requirement."""
+        yardstick = state.yardstick.updated(problem, batch)
+        distance = self._distance(problem, batch, yardstick.scale).T
+        distance = jnp.where(batch.ok & yardstick.ready, distance, jnp.inf)
+        spent = (state.aim == jnp.arange(len(problem.aims))[:, None]).sum(1, dtype=jnp.int32)
+        leads = jax.vmap(Leads.updated, (0, None, 0, None, 0))(
+            state.leads, batch.points, distance, yardstick.standardised(problem, batch), spent
         )
-        distance = violation_distance(problem.formulas, batch.traces, scale)
-        distance = jnp.where(self.use_distance > 0, distance, batch.robustness)
-        own = state.aim == jnp.arange(len(problem.aims))[:, None]
-        distance = jnp.where(batch.ok[:, None], distance, jnp.inf).T
-        distance = jnp.where(
-            (self.isolate > 0) & (leads.restarts[:, None] > 0) & ~own & (state.aim >= 0),
-            jnp.inf,
-            distance,
-        )
-        restart = leads.stalled > self.patience
-        old = jnp.where(restart[:, None], jnp.inf, leads.distance)
-        distance = jnp.where(restart[:, None] & own, jnp.inf, distance)
-        both = jnp.concatenate([distance, old], 1)
-        order = jnp.argsort(both, axis=1, stable=True)[:, :ELITES]
-        pool = jnp.concatenate(
-            [jnp.broadcast_to(batch.points, (len(both), *batch.points.shape)), leads.points], 1
-        )
-        distance = jnp.take_along_axis(both, order, 1)
-        gained = restart | (distance[:, 0] < leads.mark * (1 - self.progress))
-        leads = Leads(
-            jnp.take_along_axis(pool, order[..., None], 1),
-            distance,
-            jnp.where(gained, distance[:, 0], leads.mark),
-            jnp.where(gained, 0, leads.stalled + own.sum(1)),
-            leads.restarts + restart,
-        )
-        return state._replace(scale=scale, successes=state.successes + batch.ok.sum(), leads=leads)
+        successes = state.successes + batch.ok.sum(dtype=jnp.int32)
+        return state._replace(successes=successes, yardstick=yardstick, leads=leads)
+
+    def counters(self, state: Campaign) -> dict[str, Array]:
+        """The restarts, over all requirements."""
+        return {"restarts": state.leads.restarts.sum()}
+
+    def _distance(
+        self, problem: Problem, batch: Batch, scale: Float[Array, " predicates"]
+    ) -> Float[Array, "batch aims"]:
+        return violation_distance(problem.formulas, batch.traces, scale)
+
+    def _no_leads(self, problem: Problem, key: Array) -> Leads:
+        values = len(problem.model.outputs) * problem.model.time.size
+        keys = jax.random.split(key, len(problem.aims))
+        return jax.vmap(lambda k: Leads.empty(k, problem.space.size, values, self.diversity))(keys)
+
+    def _mutants(
+        self,
+        key: Array,
+        problem: Problem,
+        library: Library,
+        leads: Leads,
+        shares: Float[Array, " aims"],
+        count: int,
+    ) -> tuple[Float[Array, "count size"], Int[Array, " count"], Int[Array, " count"]]:
+        """Mutations of leads, with the requirement and the niche that each came from."""
+        draw_key, niche_key, mutate_key = jax.random.split(key, 3)
+        for_aim, for_kind, for_step, for_stranger = jax.random.uniform(draw_key, (4, count))
+        aim = _pick(for_aim, shares)
+        chances = (1.0 + leads.tries[aim]) ** -self._curiosity
+        niches = jax.vmap(_pick)(jax.random.uniform(niche_key, (count, 3)), chances)
+        relatives = leads.points[aim[:, None], niches]
+        slot = (for_stranger * jnp.minimum(library.added, library.capacity)).astype(int)
+        family = Family(relatives[:, 0], relatives[:, 1:], library.points[slot])
+        kind = _pick(for_kind, jnp.array([name in self._mutations for name in MUTATIONS], float))
+        step = _SMALLEST_STEP * (_LARGEST_STEP / _SMALLEST_STEP) ** for_step
+        keys = jax.random.split(mutate_key, count)
+        mutants = jax.vmap(mutate, (0, None, 0, 0, 0))(keys, problem.space, family, kind, step)
+        return mutants, aim, niches[:, 0]
+
+
+def _pick(draws: Float[Array, " count"], weights: Float[Array, " options"]) -> Int[Array, " count"]:
+    """For each uniform draw, an option with a probability in proportion to its weight."""
+    totals = jnp.cumsum(weights)
+    return (totals[:-1] <= draws[:, None] * totals[-1]).sum(1, dtype=jnp.int32)
+
+
+def _explored(key: Array, library: Library, uniform: Points) -> Points:
+    """OSE's next inputs. Finding a parent reads the whole library, so several rows share one."""
+    if not library.outputs:
+        return uniform
+    target_key, step_key = jax.random.split(key)
+    keys = jax.random.split(target_key, max(len(uniform) // 8, 1))
+    parents = jax.vmap(lambda k: nearest_trace(library, sample_target(k, library)))(keys)
+    return perturb(step_key, jnp.resize(library.points[parents], uniform.shape))
