@@ -1,5 +1,6 @@
 """How osejax compiles for the back end at hand."""
 
+import contextlib
 import functools
 import os
 import warnings
@@ -10,6 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 import psutil
 
 from osejax.errors import InputError, Notice, check_count
@@ -99,6 +101,24 @@ def compiler_options() -> dict[str, Any]:
     return accepted
 
 
+@functools.cache
+def keep_precisions_apart() -> None:
+    """Stop JAX from handing a float64 replay the float32 copy of a NumPy constant, or the reverse.
+
+    jax 0.10 to 0.12 remember each array's conversion, whatever `enable_x64` says. A model with a
+    NumPy matrix would fail to compile, or be replayed with rounded constants. JAX has no public
+    switch for this, so the same conversion is registered without the memory.
+    """
+    with contextlib.suppress(ImportError, AttributeError):
+        from jax._src.dtypes import register_canonicalize_value_handler
+        from jax._src.literals import TypedNdArray
+
+        def convert(array: np.ndarray) -> Any:
+            return TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
+
+        register_canonicalize_value_handler(np.ndarray, convert)
+
+
 def is_tracing(*arguments: Any) -> bool:
     """Whether a JAX transformation is tracing the caller or any of `arguments`."""
     leaves = [*jax.tree.leaves(arguments), jax.lax.stop_gradient(jnp.zeros(()))]
@@ -122,6 +142,7 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
+        keep_precisions_apart()
         return (nested if is_tracing(arguments) else outermost())(*arguments)
 
     return call
