@@ -17,8 +17,11 @@ import psutil
 from osejax.errors import InputError, Notice, check_count
 
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-# Compiles time-stepping loops whole instead of kernel by kernel. XLA reads it only at start-up.
-_WHOLE_LOOPS = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1000000000"
+# XLA reads these only at start-up.
+_START_UP_OPTIONS = (
+    "xla_cpu_small_while_loop_byte_threshold=1000000000",  # time loops become one kernel
+    "xla_cpu_disable_loop_unrolling=1",  # unrolling doubles the compile time and gains nothing
+)
 
 
 def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -42,7 +45,8 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
         message = "JAX has already started, so it keeps its devices. Call osejax.configure() first."
         warnings.warn(message, Notice, stacklevel=2)
     if "xla_backend_extra_options" not in flags:
-        os.environ["XLA_FLAGS"] = f"{flags} {_WHOLE_LOOPS}".strip()
+        options = ",".join(_START_UP_OPTIONS)
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={options}".strip()
     if cache is False or (cache is True and jax.config.values["jax_compilation_cache_dir"]):
         return
     try:

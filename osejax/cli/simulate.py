@@ -10,6 +10,7 @@ from osejax.cli import options, streams
 from osejax.cli.models import open_model
 from osejax.cli.options import argument
 from osejax.errors import InputError
+from osejax.results.collect import FAILURE_REASONS
 from osejax.signals.files import format_trace
 from osejax.signals.files.formats import parse_input
 from osejax.signals.files.settings import parse_settings
@@ -17,12 +18,6 @@ from osejax.signals.space import InputSpace
 from osejax.signals.text import read_text
 from osejax.signals.trace import Status, Trace
 from osejax.systems.model import HostModel, Model
-
-_REASONS = {
-    Status.DIVERGED: "a state or an output became NaN or infinite.",
-    Status.TOO_MANY_EVENTS: "guards fired more than max_events times within one step.",
-    Status.SOLVER_FAILED: "the solver could not finish a step within max_substeps.",
-}
 
 
 def simulate(
@@ -93,7 +88,7 @@ def _replay(model: Model, rows: Float[np.ndarray, "segments inputs"]) -> Trace:
         trace = traces.select(0)
     else:
         trace = osejax.replay(model, rows)
-        reason = _REASONS.get(Status(int(trace.status)), "")
+        reason = f"{FAILURE_REASONS.get(Status(int(trace.status)))}."
     if trace.status != Status.OK:
         raise InputError(f"the simulation failed: {reason}")
     return trace

@@ -19,7 +19,7 @@ from osejax.signals.trace import Status
 from osejax.stl import Formula, violated_by_cut
 from osejax.systems.model import HostModel
 
-_REASONS = {
+FAILURE_REASONS = {
     Status.DIVERGED: "a state or an output became NaN or infinite",
     Status.TOO_MANY_EVENTS: "guards fired more than max_events times within one step",
     Status.SOLVER_FAILED: "the solver could not finish a step within max_substeps",
@@ -101,7 +101,7 @@ def _failures(search: Search, jobs: np.ndarray, library: Library) -> Iterator[Fa
         return
     for slot in library.slots[library.status[library.slots] != Status.OK]:
         status = Status(int(library.status[slot]))
-        reason = _REASONS.get(status, status.name.lower())
+        reason = FAILURE_REASONS.get(status, status.name.lower())
         yield Failure(*_decode(library.space, library.points[slot]), status, reason)
 
 

@@ -1,0 +1,142 @@
+"""The command line's contract."""
+
+import csv
+import io
+import json
+import subprocess
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from osejax.cli import app
+
+TANK = """
+import osejax
+
+def tank():
+    print("building")
+    return osejax.System(
+        inputs={"inflow": (0, 1)}, outputs=["level"], horizon=4, segments=4, output_step=0.5,
+        state={"level": 0.0}, parameters={"gain": 1.0},
+        vector_field=lambda t, x, u, p: {"level": p["gain"] * u["inflow"]},
+    )
+"""
+SI1_BY_SAMPLING = ("falsify", "integrator", "--spec", "SI1", "--method", "uniform", "--budget", 30)
+
+
+class Ending(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def json(self):
+        return json.loads(self.out, parse_constant=pytest.fail)
+
+    def column(self, name):
+        return [float(row[name]) for row in csv.DictReader(io.StringIO(self.out))]
+
+
+@pytest.fixture
+def osejax(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *words: Ending(app.run(list(map(str, words))), *capsys.readouterr())
+
+
+def test_falsify_prints_strict_json_whose_inputs_violate(osejax):
+    specs = ("--spec", "always (y < 3)", "--spec", "always[40,50] (y < 3)")
+    options = ("--method", "ose", "--budget", 100, "--runs", 2, "--seed", 5, "--batch", 8)
+    ending = osejax("falsify", "integrator", *specs, *options, "--json")
+    assert ending.status == 0
+    assert ending.err.count("notice:") == 1
+    runs = ending.json()["runs"]
+    assert [(run["seed"], run["simulations"]) for run in runs] == [(5, 100), (6, 100)]
+    for broken, vacuous in (run["requirements"] for run in runs):
+        assert broken["falsified"]
+        assert 1 <= broken["first_simulation"] <= 100
+        assert broken["robustness"] == pytest.approx(3 - np.cumsum(broken["input"]).max())
+        assert (vacuous["robustness"], vacuous["first_simulation"]) == ("inf", None)
+
+
+def test_a_stored_counterexample_replays_with_its_settings(osejax, tmp_path):
+    (tmp_path / "tank.py").write_text(TANK)
+    (tmp_path / "rules.stl").write_text("low := always (level < 9)\n")
+    job = ("tank.py:tank", "--spec", "rules.stl", "--method", "uniform", "--budget", 200)
+    settings = ("--search", "gain=1:3", "--horizon", 6, "--interpolation", "linear")
+    found = osejax("falsify", *job, *settings, "--out", "run", "--json", "--check")
+    assert found.status == 1
+    (verdict,) = found.json()["runs"][0]["requirements"]
+
+    replayed = osejax("simulate", "tank.py:tank", "run/counterexamples/low.csv")
+    area = np.trapezoid(np.ravel(verdict["input"]), dx=2)
+    assert replayed.column("time")[-1] == 6
+    assert replayed.column("level")[-1] == pytest.approx(verdict["parameters"]["gain"] * area)
+
+    (tmp_path / "trace.csv").write_text(replayed.out)
+    judged = osejax("monitor", "rules.stl", "trace.csv", "--json", "--check")
+    (entry,) = judged.json()["requirements"]
+    assert (judged.status, entry["satisfied"]) == (1, False)
+    assert entry["robustness"] == pytest.approx(verdict["robustness"], abs=1e-12)
+
+    assert osejax("report", "run").status == 0
+    assert "low" in (tmp_path / "run" / "report.html").read_text()
+
+
+def test_a_row_holds_until_the_next(osejax, tmp_path):
+    (tmp_path / "input.csv").write_text("time,u\n0,1\n2.5,-1\n")
+    ending = osejax("simulate", "integrator", "input.csv", "--horizon", 4, "--output-step", 1)
+    assert ending.column("y") == pytest.approx([0, 1, 2, 2, 1])
+
+
+def test_results_are_a_table_and_a_picture(osejax, tmp_path):
+    ending = osejax(*SI1_BY_SAMPLING, "--explain", "--plot", "si1.png")
+    assert ending.status == 0
+    assert "SI1" in ending.out
+    assert (tmp_path / "si1.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("falsify", "transmision"), "'transmission'"),
+        (("falsify", "integrator", "--method", "cma-es"), "'cmaes'"),
+        (("falsify", "transmission", "--spec", "always (sped < 1)"), "'speed'"),
+        (("falsify", "integrator", "--spec", "always (y < )"), "^"),
+        (("falsify", "integrator", "--spec", "not " * 5000 + "y > 0"), "nested"),
+        (("falsify", "integrator", "--budget", 0), "budget"),
+        (("falsify", "integrator", "--budget", "many"), "--budget"),
+        (("falsify", "integrator", "--input", "u=1:-1"), "reversed"),
+        (("falsify", "integrator", "--runs", 900_000), "memory"),
+        (("falsify", "integrator", "--scale", 0.1), "auto has no --scale"),
+        (("falsify", "integrator", "--plot", "missing/a.png"), "no folder"),
+        (("falsify", "missing.py:model"), "missing.py"),
+        (("simulate", "integrator", "missing.csv"), "missing.csv"),
+        (("monitor", "x > 0", "missing.csv"), "missing.csv"),
+        (("report", "missing"), "does not exist"),
+        (("falsfy",), "falsfy"),
+    ],
+)
+def test_bad_input_gets_status_2_and_one_message(osejax, words, message):
+    ending = osejax(*words)
+    assert (ending.status, ending.out) == (2, "")
+    assert ending.err.startswith("error: ")
+    assert message in ending.err
+    assert "Traceback" not in ending.err
+
+
+def test_the_program_fills_its_cache_and_importing_changes_no_setting(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("XLA_FLAGS")
+    program = (
+        "import os, jax\n"
+        "before = dict(jax.config.values), dict(os.environ)\n"
+        "import osejax.cli\n"
+        "assert before[0].items() <= jax.config.values.items() and before[1] == os.environ\n"
+        "osejax.cli.main()"
+    )
+    command = [sys.executable, "-c", program, *map(str, SI1_BY_SAMPLING), "--json"]
+    ending = subprocess.run(command, capture_output=True, text=True)
+    assert ending.returncode == 0, ending.stderr
+    assert json.loads(ending.stdout)["runs"][0]["simulations"] == 30
+    assert any((tmp_path / "osejax").iterdir())
