@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -101,6 +102,8 @@ def _diffrax_step(
 ) -> tuple[State, Any, Bool[Array, ""]]:
     term = diffrax.ODETerm(lambda elapsed, y, _: field(t + elapsed, y, None))
     zero = jnp.zeros_like(h)
+    if isinstance(solver, diffrax.AbstractRungeKutta):  # its default loop has no forward mode
+        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
     # Starting afresh discards the slope that an FSAL solver would carry across a jump.
     memory = solver.init(term, zero, h, y, None)
     y, error, _, _, result = solver.step(term, zero, h, y, None, memory, made_jump=True)

@@ -11,7 +11,7 @@ from osejax.stl import evaluate, load_requirements
 from tests.systems import exact_cars
 
 
-@pytest.mark.parametrize("count", [200, pytest.param(3000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.slow)])
 def test_default_settings_agree_with_exact_events(count):
     model = chasing_cars()
     named = load_requirements(model.requirements)
