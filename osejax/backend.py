@@ -44,6 +44,9 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
     except RuntimeError:
         message = "JAX has already started, so it keeps its devices. Call osejax.configure() first."
         warnings.warn(message, Notice, stacklevel=2)
+    # Batched linear algebra waits for XLA's threads, for ever on jax 0.10 if devices hold them all.
+    threads = max(_usable_cores(), jax.config.values["jax_num_cpu_devices"]) + 1
+    os.environ.setdefault("PJRT_NPROC", str(threads))
     if "xla_backend_extra_options" not in flags:
         options = ",".join(_START_UP_OPTIONS)
         os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={options}".strip()

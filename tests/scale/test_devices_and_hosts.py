@@ -50,3 +50,13 @@ def test_two_hosts_with_two_devices_each(tmp_path, alone):
     for found in hosts:
         assert_agree(found, alone)
     assert len(osejax.load(tmp_path / "runs").runs) == 5
+
+
+def test_large_factorisations_on_every_core_do_not_hang(monkeypatch):
+    monkeypatch.delenv("PJRT_NPROC")
+    program = (
+        "import osejax; osejax.configure(cache=False); from osejax.models import integrator\n"
+        "model = integrator().replace(segments=150)\n"
+        "osejax.falsify(model, 'always (y < 99)', 'cmaes', runs=64, budget=60, keep=())"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
