@@ -15,7 +15,7 @@ from osejax.search.method import Points
 from osejax.systems.loops import select
 
 NICHES = 24
-_WEAKEST_PULL = 0.05  # as a share of the strongest
+_WEAKEST_PULL = 0.003  # as a share of the strongest
 _PROGRESS = 0.95  # a distance must fall to this share of the last mark to count as progress
 _NEWS = 0.1  # a niche counts as untried again once it gains this share of its pull
 

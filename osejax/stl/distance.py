@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from osejax.signals.trace import Trace
 from osejax.stl.folds import pad
 from osejax.stl.formula import Formula
+from osejax.stl.plan import Step
 from osejax.stl.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device, shaped_like
 from osejax.stl.windows import Window
@@ -20,6 +21,18 @@ class Shortfall(Semantics):
     """How far each step is from holding. Scores are never negative, so sums never cancel."""
 
     true, false = 0.0, np.inf
+
+    def adjusted(self, margin: Any, steps: list[Step]) -> Any:
+        """Count whole numbers in whole steps: gear 3 lacks 1 of `gear > 3`, at a margin of 0."""
+
+        def lacking(step: Step) -> float:
+            if not self.margins.is_whole(step.node):
+                return 0.0
+            if step.node.op in ("==", "!="):
+                return 0.5
+            return float((step.node.op in ("<", ">")) == step.positive)
+
+        return margin - self.margins.per_member(list(map(lacking, steps))).astype(margin.dtype)
 
     def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
         """The scaled shortfall; infinite where the margin is undefined."""
@@ -71,8 +84,8 @@ def violation_distance(
 
     For the violation to happen, some predicates must change their truth. Each one's shortfall
     is divided by its scale, summed over parts that must all hold, averaged over windows that
-    must hold throughout, and the least is taken among alternatives. The distance is infinite
-    if no change could violate the formula, and never NaN.
+    must hold throughout, and the least is taken among alternatives. An integer's shortfall counts
+    whole steps. The distance is infinite if no change could violate the formula, and never NaN.
 
     Args:
         formulas: One formula or its text, or a sequence or mapping of them.

@@ -53,6 +53,10 @@ class Semantics(abc.ABC):
         rows = [self.scales.rows[step.node] for step in steps]
         return inverses[rows[0] : rows[0] + 1] if len(rows) == 1 else inverses[np.array(rows)]
 
+    def adjusted(self, margin: Any, steps: list[Step]) -> Any:
+        """The margins that `predicate` gets: those of one step, or of several along axis 1."""
+        return margin
+
     @abc.abstractmethod
     def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
         """The score of a predicate, from its margin and its truth, which 0 leaves open."""
@@ -123,6 +127,7 @@ class Semantics(abc.ABC):
         if step.op == "predicate":
             margin, holds = self.margins.compare(step.node, step.span)
             margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
+            margin = self.adjusted(margin, [step])
             return self.predicate(margin, holds, self.inverse_scales([step])[0])
         if step.op in ("true", "false"):
             return self.margins.full(step.span, getattr(self, step.op))

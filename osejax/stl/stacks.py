@@ -138,9 +138,8 @@ class _Stacks:
         margin, holds = self.margins.compare_each([step.node for step in group], left)
         positive = self.margins.per_member([step.positive for step in group])
         scales = self.semantics.inverse_scales(group).reshape(positive.shape)
-        return self.semantics.predicate(
-            jnp.where(positive, margin, -margin), holds == positive, scales
-        )
+        margin = self.semantics.adjusted(jnp.where(positive, margin, -margin), group)
+        return self.semantics.predicate(margin, holds == positive, scales)
 
     def _reductions(self, group: list[Step]) -> Array:
         """Windows that are each needed at one instant, as one reduction under a mask."""

@@ -127,6 +127,13 @@ def test_distance_by_hand(formula, scale, distance):
     assert stl.violation_distance(formula, trace, scale) == pytest.approx(distance)
 
 
+@pytest.mark.parametrize("numpy", [np, jnp])
+def test_distance_counts_the_whole_steps_that_an_integer_lacks(numpy):
+    trace = Trace([0], {"g": numpy.array([3.0])}, integer=["g"])
+    formulas = ["not g > 3", "g <= 3", "g < 4", "not g < 2", "g != 5", "g == 3", "g > 3"]
+    assert stl.violation_distance(formulas, trace) == pytest.approx([1, 1, 1, 2, 2, 1, 0])
+
+
 @pytest.mark.parametrize("convert", [lambda trace: trace, on_device])
 def test_scales_are_deviations_over_the_simulations_that_succeeded(convert):
     x, g = np.random.default_rng(0).normal(size=(2, 3, 9)) * 1000
