@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,36 +15,27 @@ import numpy as np
 import osejax
 from osejax.backend import compiler_options
 
-Row = dict[str, Any]
 Answer = TypeVar("Answer")
 
 
-def row(
-    work: str,
-    tool: str,
-    per_second: float,
-    compile_seconds: float | None = None,
-    peak_mb: float | None = None,
-    seconds: float | None = None,
-) -> Row:
+class Row(NamedTuple):
     """One line of results. The first row of each `work` is the one the others are compared with.
 
-    Args:
+    Attributes:
         work: What was measured.
         tool: Who did it.
-        per_second: Traces, gradients or simulations.
-        compile_seconds: Tracing and compiling, or `None` for a tool that compiles nothing.
+        per_second: Traces, gradients, simulations or rows, without the time spent compiling.
+        compile_seconds: Tracing and compiling, where that can be told apart.
         peak_mb: The memory of the compiled program or, in a row with `seconds`, of the process.
         seconds: The time of a whole job.
     """
-    return {
-        "work": work,
-        "tool": tool,
-        "per_second": per_second,
-        "seconds": seconds,
-        "compile_seconds": compile_seconds,
-        "peak_mb": peak_mb,
-    }
+
+    work: str
+    tool: str
+    per_second: float | None
+    compile_seconds: float | None = None
+    peak_mb: float | None = None
+    seconds: float | None = None
 
 
 def fastest(run: Callable[[], Answer], quick: bool) -> tuple[Answer, float]:
@@ -71,16 +62,18 @@ def time_compiled(
         peak_mb = (use.argument_size_in_bytes + use.output_size_in_bytes) / 1e6
         peak_mb += use.temp_size_in_bytes / 1e6
     count = len(jax.tree.leaves(batch)[0])
-    return answers, row(work, tool, count / seconds, compile_seconds, peak_mb)
+    return answers, Row(work, tool, count / seconds, compile_seconds, peak_mb)
 
 
-def require_agreement(measured: Row, ours: Any, theirs: Any, tolerance: float) -> None:
-    """Raise unless the answers differ by at most `tolerance` times our largest."""
+def require_agreement(
+    measured: Row, ours: Any, theirs: Any, tolerance: float, share: float = 1.0
+) -> None:
+    """Raise unless a `share` of the answers differ by at most `tolerance` times our largest."""
     ours, theirs = np.asarray(ours), np.asarray(theirs)
-    difference = np.abs(ours - theirs).max() if ours.shape == theirs.shape else np.inf
-    if not difference <= tolerance * np.abs(ours).max():
+    differences = np.abs(ours - theirs).reshape(len(ours), -1).max(1)
+    if not (differences <= tolerance * np.abs(ours).max()).mean() >= share:
         raise RuntimeError(
-            f"{measured['tool']} and osejax differ by {difference:g} on {measured['work']}."
+            f"{measured.tool} and osejax differ by up to {differences.max():g} on {measured.work}."
         )
 
 

@@ -1,15 +1,9 @@
 """Robustness and its gradient, timed beside sentil, rtamt and stljax on the same traces.
 
-Each function returns rows with the keys `work`, `tool`, `per_second`, `compile_seconds` and
-`peak_mb`. The last two are None for tools that compile nothing. `peak_mb` is what the compiled
-program needs on its device: arguments, results and temporaries.
-
 A peer's rate leaves out building its trace objects, and ours leaves out the copy to the device.
 """
 
-import argparse
 import re
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,11 +11,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from experiments.speed.measure import Row, fastest, require_agreement, time_compiled
 from osejax import stl
-from osejax.backend import compiler_options
 from osejax.signals.trace import Trace
 
-Row = dict[str, Any]
 Signals = dict[str, Any]
 
 STEP = 0.1
@@ -75,45 +68,45 @@ UNTIL = Work(
 )
 
 
-def compare_robustness(quick: bool) -> list[Row]:
+def robustness(quick: bool) -> list[Row]:
     """Traces judged per second by each tool. Raises if the tools' answers differ."""
     rows = []
     for work in (SI1, CC15, UNTIL):
         signals = _random_walks(work.signals, work.samples, 256)
-        ours, row = _time_compiled(work.name, "osejax", _exact(work.text), signals, quick)
+        ours, row = time_compiled(work.name, "osejax", _exact(work.text), signals, quick)
         rows.append(row)
         for tool, count in (("sentil", 256), ("rtamt", 16), ("stljax", 16)):
             few = {name: values[: 2 if quick else count] for name, values in signals.items()}
             if tool == "stljax":
-                theirs, row = _time_compiled(work.name, tool, jax.vmap(_stljax(work)), few, quick)
+                theirs, row = time_compiled(work.name, tool, jax.vmap(_stljax(work)), few, quick)
             else:
                 judge = (_sentil if tool == "sentil" else _rtamt)(work, few)
-                theirs, seconds = _fastest(judge, quick)
-                row = _row(work.name, tool, len(theirs) / seconds)
-            _require_agreement(row, ours[: len(theirs)], theirs, tolerance=1e-4)
+                theirs, seconds = fastest(judge, quick)
+                row = Row(work.name, tool, len(theirs) / seconds)
+            require_agreement(row, ours[: len(theirs)], theirs, tolerance=1e-4)
             rows.append(row)
     return rows
 
 
-def compare_gradients(quick: bool) -> list[Row]:
+def gradients(quick: bool) -> list[Row]:
     """Gradients of smooth CC15 per second: 1,024 at once here, and a few at once in stljax."""
     name, signals = "CC15 gradient", _random_walks(CC15.signals, CC15.samples, 1024)
 
     def total(signals: Signals) -> Any:
         return stl.smooth_robustness(CC15.text, _trace(signals), TEMPERATURE).sum()
 
-    ours, our_row = _time_compiled(name, "osejax", jax.grad(total), signals, quick)
+    ours, our_row = time_compiled(name, "osejax", jax.grad(total), signals, quick)
     count = 1 if quick else 8
     few = {signal: values[:count] for signal, values in signals.items()}
     # What stljax calls the temperature is the inverse of ours.
     smooth = _stljax(CC15, approx_method="logsumexp", temperature=1 / TEMPERATURE)
-    theirs, their_row = _time_compiled(name, "stljax", jax.vmap(jax.grad(smooth)), few, quick)
+    theirs, their_row = time_compiled(name, "stljax", jax.vmap(jax.grad(smooth)), few, quick)
     for signal in CC15.signals:
-        _require_agreement(their_row, ours[signal][:count], theirs[signal], tolerance=1e-3)
+        require_agreement(their_row, ours[signal][:count], theirs[signal], tolerance=1e-3)
     return [our_row, their_row]
 
 
-def trace_growth(quick: bool) -> list[Row]:
+def trace_length(quick: bool) -> list[Row]:
     """CC15 and its gradient on traces of two lengths, with the windows stretched to match."""
     rows = []
     for stretch in (1, 10):
@@ -129,7 +122,7 @@ def trace_growth(quick: bool) -> list[Row]:
 
         for name, function in (("CC15", _exact(text)), ("CC15 gradient", jax.grad(total))):
             work = f"{name}, {samples:,} samples"
-            rows.append(_time_compiled(work, "osejax", function, signals, quick)[1])
+            rows.append(time_compiled(work, "osejax", function, signals, quick)[1])
     return rows
 
 
@@ -188,61 +181,3 @@ def _rtamt(work: Work, signals: Signals) -> Callable[[], list[float]]:
         for member in _one_by_one(signals)
     ]
     return lambda: [specification.evaluate(trace)[0][1] for trace in traces]
-
-
-def _time_compiled(
-    work: str, tool: str, function: Callable[[Signals], Any], signals: Signals, quick: bool
-) -> tuple[Any, Row]:
-    """The answers and the row of a JAX function. Every tool gets the same compiler options."""
-    signals, options = jax.block_until_ready(jax.device_put(signals)), compiler_options()
-    start = time.perf_counter()
-    compiled = jax.jit(function).lower(signals).compile(options)
-    compile_seconds = time.perf_counter() - start
-    answers, seconds = _fastest(lambda: jax.block_until_ready(compiled(signals)), quick)
-    peak_mb = None
-    if (use := compiled.memory_analysis()) is not None:
-        peak_mb = (use.argument_size_in_bytes + use.output_size_in_bytes) / 1e6
-        peak_mb += use.temp_size_in_bytes / 1e6
-    count = len(next(iter(signals.values())))
-    return answers, _row(work, tool, count / seconds, compile_seconds, peak_mb)
-
-
-def _fastest(run: Callable[[], Any], quick: bool) -> tuple[Any, float]:
-    """The answer of `run`, and its shortest time in at least three runs."""
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < (0.05 if quick else 1.0):
-        start = time.perf_counter()
-        answer = run()
-        times.append(time.perf_counter() - start)
-    return answer, min(times)
-
-
-def _row(
-    work: str,
-    tool: str,
-    per_second: float,
-    compile_seconds: float | None = None,
-    peak_mb: float | None = None,
-) -> Row:
-    return {
-        "work": work,
-        "tool": tool,
-        "per_second": per_second,
-        "compile_seconds": compile_seconds,
-        "peak_mb": peak_mb,
-    }
-
-
-def _require_agreement(row: Row, ours: Any, theirs: Any, tolerance: float) -> None:
-    difference = np.abs(np.asarray(ours) - np.asarray(theirs)).max()
-    if not difference <= tolerance * np.abs(ours).max():
-        raise RuntimeError(f"{row['tool']} and osejax differ by {difference:g} on {row['work']}.")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="few traces and short timings")
-    quick = parser.parse_args().quick
-    for measure in (compare_robustness, compare_gradients, trace_growth):
-        for row in measure(quick):
-            print(row, flush=True)
