@@ -1,13 +1,17 @@
-"""Combining the samples of every window in O(n log w), by doubling the length of blocks."""
+"""Combining the samples of every window in O(n log w) or better."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
+from osejax.backend import on_cpu
 from osejax.stl.windows import Window
 
 Parts = tuple[Any, ...]
+_WIDE = 16  # samples; narrower windows take too few doublings to repay two scans
 
 
 class Monoid(NamedTuple):
@@ -38,6 +42,8 @@ def fold(xp: Any, monoid: Monoid, samples: Parts, window: Window) -> Parts:
             shift = min(covered, width - covered)
             blocks, covered = _double(monoid, blocks, shift), covered + shift
         return blocks
+    if xp is not np and width >= _WIDE and on_cpu():
+        return _fold_by_scans(monoid, blocks, count, width)
     total: Parts = ()
     for level in range(width.bit_length()):
         if level:
@@ -67,6 +73,28 @@ def along_time(per_instant: np.ndarray, values: Any) -> np.ndarray:
 def _double(monoid: Monoid, blocks: Parts, shift: int) -> Parts:
     earlier = tuple(part[:-shift] for part in blocks)
     return monoid.join(earlier, tuple(part[shift:] for part in blocks))
+
+
+def _fold_by_scans(monoid: Monoid, samples: Parts, count: int, width: int) -> Parts:
+    """Van Herk's method: each window is the end of one block of `width` and the start of the next.
+
+    It takes three joins for each sample, but `width` steps in turn, which would idle a GPU.
+    """
+    blocks = -(-count // width) + 1
+    samples = pad(jnp, samples, monoid.empty, blocks * width)
+    columns = tuple(part.reshape(blocks, width, *part.shape[1:]).swapaxes(0, 1) for part in samples)
+    nothing = tuple(map(jnp.full_like, (part[0, 1:] for part in columns), monoid.empty))
+
+    def backwards(later: Parts, column: Parts) -> tuple[Parts, Parts]:
+        return (monoid.join(column, later),) * 2
+
+    def forwards(earlier: Parts, column: Parts) -> tuple[Parts, Parts]:
+        return monoid.join(earlier, column), earlier
+
+    _, ends = jax.lax.scan(backwards, nothing, tuple(c[:, :-1] for c in columns), reverse=True)
+    _, starts = jax.lax.scan(forwards, nothing, tuple(c[:, 1:] for c in columns))
+    joined = monoid.join(ends, starts)
+    return tuple(part.swapaxes(0, 1).reshape(-1, *part.shape[2:])[:count] for part in joined)
 
 
 def _fold_uneven(xp: Any, monoid: Monoid, samples: Parts, window: Window) -> Parts:

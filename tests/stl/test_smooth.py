@@ -126,3 +126,27 @@ def test_thousand_gradients_of_a_long_formula_need_little_memory():
 def test_bad_temperature_is_refused(temperature):
     with pytest.raises(InputError, match="temperature must be"):
         stl.smooth_robustness("x > 0", trace_of(x=[1]), temperature)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "always[0,40] eventually[3,25] always[0,17] (x > 0)",
+        "eventually[0,59] ((x > -1) until[2,30] (x > 1))",
+        "always[0,20] not ((x > -1) until[0,19] (x > 1))",
+    ],
+)
+def test_wide_windows_agree_between_scans_and_numpy_doubling(formula):
+    x, direction = np.random.default_rng(0).normal(size=(2, 60))
+
+    def smooth(x):
+        return stl.smooth_robustness(formula, Trace(np.arange(60), {"x": x}), 0.3)
+
+    with jax.enable_x64():
+        value, gradient = jax.value_and_grad(smooth)(jnp.asarray(x))
+        assert value == pytest.approx(smooth(x), abs=1e-12)
+        slope = (smooth(x + 1e-6 * direction) - smooth(x - 1e-6 * direction)) / 2e-6
+        assert gradient @ direction == pytest.approx(slope, abs=1e-7)
+        on_device, on_host = (Trace(np.arange(60), {"x": v}) for v in (jnp.asarray(x), x))
+        distance = stl.violation_distance(formula, on_device)
+        assert distance == pytest.approx(stl.violation_distance(formula, on_host), abs=1e-12)

@@ -14,7 +14,7 @@ from osejax.search.leads import Leads
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
 from osejax.search.methods.nonuniform import sample_nonuniform
-from osejax.search.methods.ose import nearest_trace, sample_target
+from osejax.search.methods.ose import for_each_target, nearest_trace, sample_target
 from osejax.search.mutations import MUTATIONS, Family, mutate
 from osejax.search.perturbation import as_real, check_size, perturb
 from osejax.search.seen import Seen
@@ -181,5 +181,6 @@ def _explored(key: Array, library: Library, uniform: Points) -> Points:
         return uniform
     target_key, step_key = jax.random.split(key)
     keys = jax.random.split(target_key, max(len(uniform) // 8, 1))
-    parents = jax.vmap(lambda k: nearest_trace(library, sample_target(k, library)))(keys)
+    targets = jax.vmap(lambda key: sample_target(key, library))(keys)
+    parents = for_each_target(lambda target: nearest_trace(library, target), targets)
     return perturb(step_key, jnp.resize(library.points[parents], uniform.shape))

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from osejax.backend import on_cpu
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Points, Problem
@@ -17,6 +18,7 @@ from osejax.signals.trace import check_names
 
 LEVELS = (4 / 7, 2 / 7, 1 / 7)
 OVERSHOOT = 0.2  # targets lie this share of the observed range beyond it, on either side
+_BLOCK = 128
 
 
 class Target(NamedTuple):
@@ -88,8 +90,21 @@ def nearest_trace(
     """The slot of the successful simulation that is nearest to the target; of equals, the first."""
     distance = metric(library, target)
     largest = jnp.finfo(distance.dtype).max
-    distance = jnp.where(library.usable, jnp.where(distance < largest, distance, largest), jnp.inf)
-    return jnp.argmin(distance)
+    distance = jnp.where(distance < largest, distance, largest)
+    return first_least(jnp.where(library.usable, distance, jnp.inf))
+
+
+def first_least(distance: Float[Array, " capacity"]) -> Int[Array, ""]:
+    """`argmin`, which the CPU does not vectorise. It does `min`, so find the right block first."""
+    blocks = jnp.pad(distance, (0, -len(distance) % _BLOCK), constant_values=jnp.inf)
+    blocks = blocks.reshape(-1, _BLOCK)
+    block = blocks.min(1).argmin()
+    return block * _BLOCK + blocks[block].argmin()
+
+
+def for_each_target(select: Callable[[Any], Array], targets: Any) -> Int[Array, " targets"]:
+    """Apply `select` to a batch: in turn on a CPU, where each pass then stays in the cache."""
+    return jax.lax.map(select, targets) if on_cpu() else jax.vmap(select)(targets)
 
 
 def _as_levels(levels: Any) -> Any:
@@ -143,7 +158,7 @@ class OSE(Perturbing):
         """Steps (a) to (c) of Algorithm 3, for each point of the batch."""
         aim_keys, step_keys, fresh_keys = jax.random.split(key, (3, self.batch_size))
         targets = jax.vmap(lambda k: self.target(k, library, self.outputs, self.levels))(aim_keys)
-        parents = jax.vmap(lambda target: self.select(library, target, self.metric))(targets)
+        parents = for_each_target(lambda target: self.select(library, target, self.metric), targets)
         children = jax.vmap(lambda k, point: self.mutate(k, point, self.crossover, self.scale))(
             step_keys, library.points[parents]
         )

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Method, Points, Problem
-from osejax.search.methods.ose import OVERSHOOT
+from osejax.search.methods.ose import OVERSHOOT, first_least
 from osejax.systems.model import Model
 
 Depths = Int[Array, " capacity"]
@@ -48,7 +48,7 @@ class RRT(Method):
         width = jnp.where(nodes, values, -jnp.inf).max(1, keepdims=True) - lower
         target = (1 + 2 * OVERSHOOT) * jax.random.uniform(target_key, width.shape) - OVERSHOOT
         gaps = jnp.where(width > 0, (values - lower) / width - target, 0)
-        slot = jnp.where(nodes, (gaps**2).sum(0), jnp.inf).argmin()
+        slot = first_least(jnp.where(nodes, sum(gaps**2), jnp.inf))
         return slot, jnp.where(nodes.any(), depth, 0)
 
     def ends(self, library: Library) -> Int[Array, " segments"]:
