@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from osejax import stl
+from osejax import Trace, stl
 from osejax.errors import InputError
 from osejax.stl import always, eventually, signal, until
 from tests.stl.reference import brute_force, random_cases, text, trace_of
