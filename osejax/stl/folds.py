@@ -42,7 +42,8 @@ def fold(xp: Any, monoid: Monoid, samples: Parts, window: Window) -> Parts:
             shift = min(covered, width - covered)
             blocks, covered = _double(monoid, blocks, shift), covered + shift
         return blocks
-    if xp is not np and width >= _WIDE and on_cpu():
+    # A smooth until, which has two parts, depends on the order of its joins. Keep that the same.
+    if xp is not np and width >= _WIDE and len(samples) == 1 and on_cpu():
         return _fold_by_scans(monoid, blocks, count, width)
     total: Parts = ()
     for level in range(width.bit_length()):
