@@ -53,8 +53,8 @@ class Auto(Method):
             dropped. Each such restart lowers its share, so a true requirement starves no other.
     """
 
-    nonuniform: ArrayLike = eqx.field(default=0.05, converter=as_real, kw_only=True)
-    exploration: ArrayLike = eqx.field(default=0.05, converter=as_real, kw_only=True)
+    nonuniform: ArrayLike = eqx.field(default=0.02, converter=as_real, kw_only=True)
+    exploration: ArrayLike = eqx.field(default=0.02, converter=as_real, kw_only=True)
     diversity: ArrayLike = eqx.field(default=1.0, converter=as_real, kw_only=True)
     patience: ArrayLike = eqx.field(default=300.0, converter=as_real, kw_only=True)
 
