@@ -78,7 +78,9 @@ def on_cpu() -> bool:
 
 def check_memory(needed: float, job: str, fix: str) -> None:
     """Refuse a job of `needed` bytes that this host's devices could not hold."""
-    limits = [(device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()]
+    limits: list[Any] = [
+        (device.memory_stats() or {}).get("bytes_limit") for device in jax.local_devices()
+    ]
     available = sum(limits) if all(limits) else _host_memory()
     if needed > available:
         raise InputError(
@@ -145,7 +147,8 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
     @functools.cache
     def outermost() -> Callable[..., Any]:
-        return eqx.filter_jit(precise, compiler_options=compiler_options(), **options)
+        tuned: dict[str, Any] = {"compiler_options": compiler_options(), **options}
+        return eqx.filter_jit(precise, **tuned)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

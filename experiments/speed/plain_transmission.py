@@ -56,5 +56,5 @@ def speeds(pedals: Float[Array, "segments 2"]) -> Float[Array, " ticks"]:
         gear = jnp.clip(gear + (waited == 2) * shifting, 1, 4)
         return (y, gear, jnp.where(shifting == 0, wish, (waited == 1) * shifting), waited), speed
 
-    first = jnp.array([1000.0, 0.0]), jnp.array(1), jnp.array(0), jnp.array(0)
+    first: Any = jnp.array([1000.0, 0.0]), jnp.array(1), jnp.array(0), jnp.array(0)
     return jax.lax.scan(tick, first, jnp.arange(TICKS) * TICK)[1]

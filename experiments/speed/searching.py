@@ -1,5 +1,6 @@
 """Whole searches: beside psy-taliro, and as the budget grows."""
 
+import functools
 import time
 import warnings
 from typing import Any
@@ -49,8 +50,9 @@ def search(quick: bool) -> list[Row]:
         ("ODE, rtamt", ode, rtamt.parse_dense(text, {"y": 0}), as_signal),
     ):
         settings = staliro.TestOptions(iterations=10 if quick else 300, seed=1, **options)
-        arguments = model, specification, optimizers.UniformRandom(), settings
-        (run,), seconds = fastest(lambda arguments=arguments: staliro.test(*arguments), quick)  # type: ignore[misc]
+        sampler: Any = optimizers.UniformRandom()
+        test = functools.partial(staliro.test, model, specification, sampler, settings)
+        (run,), seconds = fastest(test, quick)
         rows.append(row := Row(_WORK, f"psy-taliro: {tool}", settings.iterations / seconds))
         inputs = np.array([done.inputs.sample.values[-30:] for done in run.evaluations])
         traces = osejax.simulate(models.integrator(), inputs[..., None])

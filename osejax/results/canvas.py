@@ -48,7 +48,7 @@ def stack(
     lines = [line for paragraph in caption for line in wrapped(paragraph, 104, 16)]
     top = 0.15 + 1.3 * _LINE * len(titles) + _LINE * len(lines) + (0.1 if title else 0)
     total = top + len(labels) * (height + _GAP) - _GAP + _BOTTOM
-    figure = Figure(figsize=(_WIDTH, total), layout="none")
+    figure = Figure(figsize=(_WIDTH, total), layout="none")  # type: ignore[arg-type]
     left, below_title = 0.15 / _WIDTH, 1 - (0.13 + 1.3 * _LINE * len(titles)) / total
     heading = {"ha": "left", "va": "top", **LITERAL}
     figure.suptitle(

@@ -51,7 +51,9 @@ def _runs(search: Search) -> Iterator[Run]:
     groups = np.arange(search.count).reshape(len(search.methods) * len(search.seeds), -1)
     for number, jobs in enumerate(groups):
         verdicts = [
-            _verdict(*named[which], space, findings.get((job, aim)), int(seen.simulations[job]))
+            _verdict(
+                *named[int(which)], space, findings.get((job, aim)), int(seen.simulations[job])
+            )
             for job in jobs
             for aim, which in enumerate(search.work.aims[job])
         ]

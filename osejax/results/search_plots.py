@@ -73,8 +73,8 @@ def plot_convergence(result: Result) -> canvas.Figure:
         band = counts.min(0), counts.max(0)
         ax.fill_between(steps, *band, step="post", color=canvas.BLUE, alpha=0.18, linewidth=0)
     ax.axhline(total, color=canvas.GREY, linestyle="--", linewidth=0.9)
-    place = {"transform": ax.get_yaxis_transform(), "va": "center"}
-    ax.text(1.005, total, f"all {total}", size=8, color=canvas.GREY, **place)
+    edge = ax.get_yaxis_transform()
+    ax.text(1.005, total, f"all {total}", size=8, color=canvas.GREY, transform=edge, va="center")
     if last > 100:
         ax.set_xscale("log")
         ax.xaxis.set_minor_formatter(NullFormatter())

@@ -41,9 +41,11 @@ def run_round(
     """Simulate each due row once and judge it in float64. `batch` holds NumPy arrays."""
     model: Any = work.model
     job, row = np.nonzero(due)
-    points, numbers = batch.points[job, row], (simulations[:, None] + due.cumsum(1))[job, row]
+    points = np.asarray(batch.points)[job, row]
+    numbers = (simulations[:, None] + due.cumsum(1))[job, row]
     traces, reasons = model.run_batch(*model.space.decode(points))
-    done: Any = judge(Problem(model, work.formulas, np.asarray(work.aims)[job]), points, traces)
+    problem: Any = Problem(model, work.formulas, work.aims[job])
+    done: Any = judge(problem, points, traces)
     with np.errstate(over="ignore"):
         for old, new in zip(jax.tree.leaves(batch), jax.tree.leaves(done), strict=True):
             old[job, row] = new

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
@@ -97,7 +98,7 @@ def run_chunk(work_and_rounds: tuple[Work, Int[Array, ""]], jobs: Job) -> Job:
     return on_each_device(on_device, work.layout.mesh, work.layout.spec)(settings, jobs)
 
 
-def judge(problem: Problem, points: Points, traces: Trace) -> Batch:
+def judge(problem: Problem, points: Points | np.ndarray, traces: Trace) -> Batch:
     """Score traces. `problem.aims` is one list for all of them, or has a row for each."""
     robustness, satisfied = evaluate(problem.formulas, traces)
     xp: Any = robustness.__array_namespace__()
@@ -107,7 +108,9 @@ def judge(problem: Problem, points: Points, traces: Trace) -> Batch:
     status = xp.where(ran & undefined.all(-1), int(Status.UNDEFINED), traces.status)
     counts = ran[:, None] & ~undefined
     traces = eqx.tree_at(lambda t: t.status, traces, status.astype("int32"))
-    return Batch(points, traces, xp.where(counts, robustness, xp.inf), counts & ~satisfied)
+    return Batch(
+        xp.asarray(points), traces, xp.where(counts, robustness, xp.inf), counts & ~satisfied
+    )
 
 
 def _simulate_due(work: Work, jobs: Job, due: Bool[Array, "jobs batch"]) -> Batch:

@@ -10,6 +10,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from osejax.errors import InputError
@@ -59,8 +60,8 @@ class Job(eqx.Module):
 class Limits(eqx.Module):
     """When a job ends: at its budget, or once all aims are falsified if it may stop early."""
 
-    budget: Int[Array, ""]
-    stop_early: Bool[Array, ""]
+    budget: Int[Array | np.ndarray, ""]
+    stop_early: Bool[Array | np.ndarray, ""]
 
 
 def begin(problem: Problem, method: Method, library: Library, key: UInt32[Array, " 2"]) -> Job:

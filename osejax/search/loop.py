@@ -101,8 +101,9 @@ class Search:
 
     def tallies(self) -> Any:
         """`jobs` on the host, without its large parts: the libraries, states and traces."""
-        batch = dataclasses.replace(self.jobs.batch, traces=None, gradient=None)
-        return fetch(dataclasses.replace(self.jobs, library=None, state=None, batch=batch))
+        jobs: Any = self.jobs
+        batch = dataclasses.replace(jobs.batch, traces=None, gradient=None)
+        return fetch(dataclasses.replace(jobs, library=None, state=None, batch=batch))
 
     def progress(self, budget: int) -> Progress:
         """The counts that a progress bar shows."""

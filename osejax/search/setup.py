@@ -84,7 +84,7 @@ def first_jobs(
         for number, library in enumerate(start):
             known = known_batch(model, work.formulas, library)
             for job in np.flatnonzero(run[:count] == number) if known else ():
-                _start_from(work, jobs, job, known)
+                _start_from(work, jobs, int(job), known)
         return place(jobs, layout.mesh, layout.spec)
     return jax.device_put(jobs, jax.NamedSharding(layout.mesh, layout.spec))
 

@@ -54,7 +54,7 @@ def inherit(problem: Problem, method: Method, job: Job, known: Batch) -> Job:
     )
     rank = np.where(known.violated.any(0) & ~known.violated, np.inf, known.robustness)
     rows = np.unique(rank.argmin(0))
-    inherited = np.full(job.inherited.shape, np.nan, job.inherited.dtype)
+    inherited: Any = np.full(job.inherited.shape, np.nan, job.inherited.dtype)
     inherited[: len(rows)] = known.points[rows]
     return dataclasses.replace(_adopt(problem, method, job, known), inherited=inherited)
 
@@ -74,8 +74,9 @@ def merge(libraries: Sequence[Library]) -> Library:
     """The filled slots of several libraries on the host, one after the other."""
     if len(libraries) == 1 or not any(map(len, libraries)):
         return libraries[0]
+    first: Any = libraries[0]
     return dataclasses.replace(
-        libraries[0],
+        first,
         points=np.concatenate([part.points[part.slots] for part in libraries]),
         status=np.concatenate([part.status[part.slots] for part in libraries]),
         values=np.concatenate([part.values[..., part.slots] for part in libraries], -1),

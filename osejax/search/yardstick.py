@@ -16,7 +16,7 @@ _FARTHEST = 5.0  # spreads; beyond this, an outlier would outweigh any distance 
 class Yardstick(NamedTuple):
     """Each predicate's scale, and the mean and variance of each output at each instant."""
 
-    count: Int[Array, ""]
+    successes: Int[Array, ""]
     scale: Float[Array, " predicates"]
     mean: Float[Array, " values"]
     variance: Float[Array, " values"]
@@ -30,17 +30,17 @@ class Yardstick(NamedTuple):
     @property
     def ready(self) -> Bool[Array, ""]:
         """Whether it has seen enough, and stays as it is."""
-        return self.count >= _ENOUGH
+        return self.successes >= _ENOUGH
 
     def updated(self, problem: Problem, batch: Batch) -> "Yardstick":
         """The yardstick after a batch."""
         values, added = _values(problem, batch), batch.ok.sum(dtype=jnp.int32)
-        share = added / (self.count + added)
+        share = added / (self.successes + added)
         shift = values.mean(1, where=batch.ok) - self.mean
         variance = (1 - share) * (self.variance + share * shift**2)
         variance += share * values.var(1, where=batch.ok)
         scale = predicate_scales(problem.formulas, batch.traces)
-        pooled = Yardstick(self.count + added, scale, self.mean + share * shift, variance)
+        pooled = Yardstick(self.successes + added, scale, self.mean + share * shift, variance)
         return select(self.ready | (added == 0), self, pooled)
 
     def standardised(self, problem: Problem, batch: Batch) -> Float[Array, "values batch"]:

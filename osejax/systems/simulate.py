@@ -113,7 +113,7 @@ def _differs_by_member(model: Model, name: str, value: Any, batch: tuple[int, ..
     if not eqx.is_array(value) or not batch:
         return False
     state = getattr(model, "state", None)
-    default = model.parameters.get(name, state.get(name, 0) if isinstance(state, dict) else 0)
+    default: Any = model.parameters.get(name, state.get(name, 0) if isinstance(state, dict) else 0)
     if value.ndim <= np.ndim(default):
         return False
     if value.shape[: len(batch)] != batch:

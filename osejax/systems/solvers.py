@@ -74,7 +74,7 @@ def adaptive_steps(
     y: State,
 ) -> tuple[State, Bool[Array, ""]]:
     """Cover a length `h` in at most `cap` attempts, with step sizes that `controller` picks."""
-    term = diffrax.ODETerm(lambda t, y, _: field(t, y, None))
+    term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y, None))
     order: Any = solver.error_order(term)
     zero = jnp.zeros_like(h)
     # The controller works in time since `t`, which keeps short steps resolved in float32.
@@ -88,7 +88,7 @@ def adaptive_steps(
         keep, done, until, _, memory, _ = controller.adapt_step_size(
             done, until, y, trial, None, error, order, memory
         )
-        return done < h, done, until, select(keep, trial, y), memory
+        return done < h, done, until, select(jnp.asarray(keep), trial, y), memory
 
     start = jax.tree.map(
         lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (h > 0, zero, h, y, memory)
@@ -107,7 +107,7 @@ def _diffrax_step(
     # Starting afresh discards the slope that an FSAL solver would carry across a jump.
     memory = solver.init(term, zero, h, y, None)
     y, error, _, _, result = solver.step(term, zero, h, y, None, memory, made_jump=True)
-    return y, error, result == diffrax.RESULTS.successful
+    return y, error, jnp.asarray(result == diffrax.RESULTS.successful)
 
 
 def _combine(y: State, h: Array, weights: list[Any], slopes: list[State]) -> State:

@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from osejax.backend import on_cpu
@@ -70,7 +71,7 @@ class Auto(Method):
                 return
             if not isinstance(value, numbers.Real) or not 0 <= float(value) < float("inf"):
                 raise InputError(f"{name} must be a number of 0 or more, not {value!r}.")
-        if self.nonuniform + self.exploration > 1:
+        if np.add(self.nonuniform, self.exploration) > 1:
             raise InputError("nonuniform and exploration are shares, so they may add up to 1.")
 
     def default_batch_size(self, model: Model) -> int:

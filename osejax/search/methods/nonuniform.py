@@ -1,7 +1,7 @@
 """Nonuniform random sampling (NR), which prefers extreme values held for long."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,7 +55,7 @@ def _draw(
         totals = np.cumsum(np.where(left >= 0, weight * after[left], 0), axis=1)
         tables[entry], after = totals / totals[:, -1:], totals[:, -1] / totals.max()
 
-    def one_entry(left: Array, scanned: tuple[Array, Array]) -> tuple[Array, Array]:
+    def one_entry(left: Any, scanned: tuple[Array, Array]) -> tuple[Any, Array]:
         table, (chance, place) = scanned
         level = (table[left] <= chance[..., None]).sum(-1, dtype=jnp.int32)
         parts = (1 << level).astype(place.dtype)
@@ -63,7 +63,7 @@ def _draw(
         return left - level, jnp.where(level == 0, jnp.round(place), fraction)
 
     draws = jax.random.uniform(key, (len(free), 2, *shape))
-    start = jnp.full(shape, top, jnp.int32)
+    start: Any = jnp.full(shape, top, jnp.int32)
     left, values = jax.lax.scan(one_entry, start, (jnp.asarray(tables), draws))
     return jnp.where(free, jnp.moveaxis(values, 0, -1), 0), top - left
 
