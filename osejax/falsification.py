@@ -23,7 +23,8 @@ from osejax.results.store.results import as_folder_path
 from osejax.search import METHODS, Library, Method
 from osejax.search.loop import Search
 from osejax.signals.trace import Trace
-from osejax.stl import Formula, check, load_requirements
+from osejax.stl import Formula, load_requirements
+from osejax.stl.checks import check
 from osejax.stl.requirements import Spec
 from osejax.systems.model import Model, check_model
 
@@ -251,5 +252,7 @@ def _as_seed(key: Any) -> int:
 def _starting_libraries(start: Any, runs: int) -> list[Library] | None:
     if start is None:
         return None
+    if isinstance(start, str | os.PathLike):
+        raise InputError("start must be a library or a result. Read a folder with osejax.load.")
     earlier = [run.library for run in start.runs] if isinstance(start, Result) else [start]
     return [earlier[run % len(earlier)] for run in range(runs)]

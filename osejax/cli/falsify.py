@@ -132,6 +132,8 @@ def falsify(
         _print(result, explain)
     if plot is not None:
         _save_plot(result, plot)
+    if check and not result.falsified and (unjudged := [v.name for v in result if v.trace is None]):
+        raise InputError(f"no simulation could be judged against {unjudged[0]}. Mend the model.")
     return int(check and bool(result.falsified))
 
 

@@ -7,11 +7,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from osejax.errors import Notice
+from osejax.errors import InputError, Notice
 from osejax.results.result import Result, Run, Verdict
 from osejax.search.library import Library
 from osejax.signals.trace import Status, Trace
-from osejax.stl import Formula, check, evaluate, load_requirements, robustness, violated_by_cut
+from osejax.stl import Formula, evaluate, load_requirements, robustness, violated_by_cut
+from osejax.stl.checks import check
 from osejax.stl.requirements import Spec
 
 _BLOCK_VALUES = 2**20  # samples of one signal that are judged at once
@@ -20,6 +21,11 @@ _ROUNDINGS = 16  # the least error that a kept trace is taken to have, in units 
 
 def check_libraries(result: Result, requirements: Spec) -> Result:
     """See `Result.check`."""
+    if any(run.counters.get("inherited") for run in result.runs):
+        raise InputError(
+            "this run began from another one's library, whose traces may be of a model with other "
+            "parameters. Pass the requirements to falsify, with this result as start."
+        )
     named = load_requirements(requirements, {verdict.name: verdict.formula for verdict in result})
     library = result.library
     blank = dict.fromkeys(library.outputs, np.zeros(library.stamps.array.size))

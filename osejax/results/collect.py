@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from osejax.results.explaining import counted
+from osejax.results.premises import batches
 from osejax.results.result import Failure, Result, Run, Verdict
 from osejax.search.findings import Finding
 from osejax.search.library import Library
@@ -16,7 +17,8 @@ from osejax.search.methods import METHODS
 from osejax.search.warm_start import merge
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status
-from osejax.stl import Formula, violated_by_cut
+from osejax.stl import Formula, robustness, violated_by_cut
+from osejax.stl.nodes import walk
 from osejax.systems.model import HostModel
 
 FAILURE_REASONS = {
@@ -39,7 +41,12 @@ def collect(search: Search, budget: int, notices: Sequence[str], seconds: float)
     results = []
     for index, method in enumerate(search.methods):
         own = tuple(runs[index * count : (index + 1) * count])
-        told = (*notices, *_notices(own), *_unmet_premises(own))
+        told = (*notices, *_notices(own), *_undefined(own), *_unmet_premises(own))
+        if rejected := search.referee.rejected:
+            told += (
+                f"The float64 replay did not confirm {counted(rejected, 'violation')}, so the "
+                "search went on. If this happens often, the model's step may be too long.",
+            )
         results.append(Result(search.model.name, method_name(method), budget, own, told, seconds))
     return results
 
@@ -61,6 +68,9 @@ def _runs(search: Search) -> Iterator[Run]:
             int(seen.simulations[jobs].sum()),
             merge([libraries[j] for j in jobs]),
         )
+        counts = {name: int(values[jobs].sum()) for name, values in counters.items()}
+        if search.inherited:
+            counts["inherited"] = search.inherited[number % len(search.seeds)]
         yield Run(
             seed=search.seeds[number % len(search.seeds)],
             verdicts={verdict.name: verdict for verdict in verdicts},
@@ -70,7 +80,7 @@ def _runs(search: Search) -> Iterator[Run]:
             failures=tuple(_failures(search, jobs, library)),
             library=library,
             exhausted=bool(seen.exhausted[jobs].any()),
-            counters={name: int(counts[jobs].sum()) for name, counts in counters.items()},
+            counters=counts,
         )
 
 
@@ -130,6 +140,24 @@ def _notices(runs: Sequence[Run]) -> Iterator[str]:
             f"{unusable:,} of {simulations:,} gradients were zero or not finite, and their starts "
             "were replaced. Sampled logic and integer outputs have no useful gradient."
         )
+
+
+def _undefined(runs: Sequence[Run]) -> Iterator[str]:
+    """A division can make a requirement undefined on traces that count for the others."""
+    for verdict in runs[0]:
+        formula, library = verdict.formula, runs[0].library
+        divides = any(node.op == "/" for node in walk(formula.node))
+        if verdict.falsified or not divides or not set(formula.signals) <= set(library.outputs):
+            continue
+        if count := sum(
+            int((np.isnan(robustness(formula, traces)) & (traces.status == Status.OK)).sum())
+            for traces in batches(library)
+        ):
+            yield (
+                f"{verdict.name} is undefined, as with 0 / 0, on {count:,} of the "
+                f"{counted(len(library), 'trace')} kept, which were not judged against it. "
+                "Multiply out the division."
+            )
 
 
 def _unmet_premises(runs: Sequence[Run]) -> Iterator[str]:

@@ -48,7 +48,7 @@ def review(formula: Formula, closest: Trace, explored: Explored | None) -> Premi
     left, library, searched = _unmet(idle, explored.traces), explored.library, None
     needed = signal_names(*(trigger.node for ways in left.values() for trigger in ways))
     if left and set(needed) <= set(library.outputs):
-        left = _unmet(left, _batches(library))
+        left = _unmet(left, batches(library))
         searched = int((np.asarray(library.status) == Status.OK).sum())
     return Premises(_premises(left), _premises(n for n in idle if n not in left), searched)
 
@@ -101,7 +101,8 @@ def _premises(implications: Iterable[Node]) -> tuple[Formula, ...]:
     return tuple(dict.fromkeys(Formula(node.operands[0]) for node in implications))
 
 
-def _batches(library: Library) -> Iterator[Trace]:
+def batches(library: Library) -> Iterator[Trace]:
+    """A library's traces, a few at a time."""
     values, status = np.asarray(library.values), np.asarray(library.status)
     size = max(1, _VALUES_AT_ONCE // library.stamps.array.size)
     for start in range(0, len(library), size):

@@ -193,6 +193,12 @@ class Run(_Tabulated):
     def __iter__(self) -> Iterator[Verdict]:
         return iter(self.verdicts.values())
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.verdicts
+
+    def __len__(self) -> int:
+        return len(self.verdicts)
+
     def to_dict(self) -> dict[str, Any]:
         """The entry that `osejax falsify --json` prints."""
         return {
@@ -231,10 +237,18 @@ class Result(_Tabulated):
 
     def __getitem__(self, name: str) -> Verdict:
         verdicts = [run[name] for run in self.runs]
-        return min(verdicts, key=lambda v: (not v.falsified, v.trace is None, v.robustness))
+        return min(
+            verdicts, key=lambda v: (not v.falsified, v.by_cut, v.trace is None, v.robustness)
+        )
 
     def __iter__(self) -> Iterator[Verdict]:
         return (self[name] for name in self.runs[0].verdicts)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.runs[0]
+
+    def __len__(self) -> int:
+        return len(self.runs[0])
 
     @property
     def falsified(self) -> tuple[str, ...]:

@@ -44,10 +44,14 @@ class Finding:
 
 
 class Referee:
-    """Replays points in float64, each at most once while it is among the recent ones."""
+    """Replays points in float64, each at most once while it is among the recent ones.
+
+    Attributes:
+        rejected: The violations that a replay did not confirm.
+    """
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self._model, self.rejected = model, 0
         self._traces: dict[bytes, Trace] = {}
 
     def trace(self, point: Float[np.ndarray, " size"]) -> Trace:
@@ -80,5 +84,6 @@ class Referee:
             found = self.finding(formula, point, robustness[row, aim], numbers[row])
             if found and found.violated:
                 return found
+            self.rejected += 1
             violated[row, aim], robustness[row, aim] = False, found.robustness if found else np.inf
         return None

@@ -57,6 +57,8 @@ class Search:
             single-requirement method, requirement, in that order; then idle rows.
         findings: By job and aim: the confirmed counterexamples, and a black box's closest traces.
         mishaps: A black box's failed simulations.
+        referee: Makes the replays.
+        inherited: For each seed, the traces in its starting library.
     """
 
     def __init__(
@@ -76,9 +78,10 @@ class Search:
         self.work, self.count = plan_work(model, self.requirements, self.methods, len(seeds))
         self.jobs = first_jobs(self.work, self.count, self.seeds, capacity, keep, start)
         self.stop_early = stop_early
+        self.inherited = [len(library) for library in start or ()]
         self.findings: dict[tuple[int, int], Finding] = {}
         self.mishaps: list[black_box.Mishap] = []
-        self._referee = Referee(self.work.model)
+        self.referee = Referee(self.work.model)
         self._rounds, self._warmed = 1, False
 
     def advance(self, budget: int) -> bool:
@@ -131,7 +134,7 @@ class Search:
             return best
         for job, aim in np.argwhere(seen.best_simulation[: self.count] > 0).tolist():
             at = job, aim
-            found = self._referee.finding(
+            found = self.referee.finding(
                 self._formula(*at),
                 seen.best_point[at],
                 seen.best_robustness[at],
@@ -155,7 +158,7 @@ class Search:
             batch = jax.tree.map(lambda leaf, job=job: leaf[job], seen.batch)
             rows = np.flatnonzero(doubted[job, :, aim])
             formula = self._formula(job, aim)
-            if found := self._referee.first_confirmed(formula, batch, aim, rows, numbers[job]):
+            if found := self.referee.first_confirmed(formula, batch, aim, rows, numbers[job]):
                 self.findings[job, aim], seen.falsified[job, aim] = found, True
         self.jobs = eqx.tree_at(_verdicts, self.jobs, self.put(_verdicts(seen)))
 
@@ -183,7 +186,7 @@ class Search:
 
         def warm() -> None:
             with contextlib.suppress(Exception):  # the first real replay raises it again
-                self._referee.trace(np.full(self.model.space.size, 0.5))
+                self.referee.trace(np.full(self.model.space.size, 0.5))
 
         if self._warmed:
             yield

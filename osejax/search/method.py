@@ -1,6 +1,7 @@
 """The ask/tell protocol that every search method follows."""
 
 import abc
+import dataclasses
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from osejax.backend import on_cpu
-from osejax.errors import check_count
+from osejax.errors import check_count, unknown_name
 from osejax.search.library import Library
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
@@ -98,10 +99,16 @@ class Method(eqx.Module):
     def replace(self, **settings: Any) -> "Method":
         """Return a copy with other settings."""
         changed = object.__new__(type(self))
-        for name in settings:
-            getattr(self, name)
-        changed.__dict__.update(self.__dict__ | settings)
-        Method.__check_init__(changed)
+        changed.__dict__.update(self.__dict__)
+        fields = {field.name: field for field in dataclasses.fields(self)}
+        for name, value in settings.items():
+            if name not in fields:
+                raise unknown_name("setting", name, fields)
+            convert = fields[name].metadata.get("converter")
+            changed.__dict__[name] = convert(value) if convert else value
+        for kind in type(self).__mro__:
+            if check := vars(kind).get("__check_init__"):
+                check(changed)
         return changed
 
     def init(self, problem: Problem, library: Library, key: Array) -> Any:

@@ -149,8 +149,9 @@ class InputSpace:
         lower, upper = self.box
         return (self.join(inputs, searched) - lower) / np.where(upper > lower, upper - lower, 1)
 
-    def sample(self, key: Array, count: int) -> Float[Array, "count segments inputs"]:
-        """Draw `count` inputs uniformly within the bounds."""
+    def sample(self, key: Array | int, count: int) -> Float[Array, "count segments inputs"]:
+        """Draw `count` inputs uniformly within the bounds. `key` is a JAX key or a seed."""
+        key = jax.random.key(key) if isinstance(key, int) else key
         return self.decode(jax.random.uniform(key, (count, self.size)))[0]
 
     def signals(self, inputs: Any, time: Any) -> dict[str, Float[Array, " time"]]:

@@ -107,6 +107,8 @@ class Trace(eqx.Module):
                     f"signal {name!r} has shape {value.shape}, but needs "
                     f"{(*batch, self.stamps.array.size)}: one value for each time stamp."
                 )
+            if name in self.integer and isinstance(value, np.ndarray):
+                _check_whole(name, value)
         self.values = tuple(values)
         self.status = np.zeros(batch, np.int32) if status is None else status  # type: ignore[assignment]
 
@@ -130,6 +132,9 @@ class Trace(eqx.Module):
             raise unknown_name("signal", name, self.names)
         return self.values[self.names.index(name)]
 
+    def __contains__(self, name: object) -> bool:
+        return name in self.names
+
     def select(self, index: Any) -> "Trace":
         """Pick traces from a batch by an index, a slice or a mask."""
         return jax.tree.map(lambda leaf: leaf[index], self)
@@ -137,6 +142,14 @@ class Trace(eqx.Module):
     def __repr__(self) -> str:
         batch = f", batch {self.batch_shape}" if self.batch_shape else ""
         return f"Trace({', '.join(self.names)}; {self.stamps!r}{batch})"
+
+
+def _check_whole(name: str, values: np.ndarray) -> None:
+    if (fractions := values[np.round(values) != values]).size and not np.isnan(fractions).all():
+        raise InputError(
+            f"{name!r} is declared an integer, but takes the value {np.nanmax(fractions):g}. "
+            "Round it, or do not declare it."
+        )
 
 
 def _as_values(name: str, value: Any) -> Any:

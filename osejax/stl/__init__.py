@@ -1,10 +1,19 @@
 """Signal Temporal Logic: formulas, and how well traces meet them."""
 
-from osejax.stl.checks import check
 from osejax.stl.distance import violation_distance
 from osejax.stl.exact import evaluate, robustness, satisfied, violated_by_cut
 from osejax.stl.explanation import Evidence, Explanation, explain
-from osejax.stl.formula import Formula, always, eventually, implies, maximum, minimum, signal, until
+from osejax.stl.formula import (
+    Expression,
+    Formula,
+    always,
+    eventually,
+    implies,
+    maximum,
+    minimum,
+    signal,
+    until,
+)
 from osejax.stl.monitoring import MonitorResult, monitor
 from osejax.stl.parser import parse
 from osejax.stl.requirements import load_requirements
@@ -14,10 +23,10 @@ from osejax.stl.smooth import smooth_robustness, smoothing_bound
 __all__ = [
     "Evidence",
     "Explanation",
+    "Expression",
     "Formula",
     "MonitorResult",
     "always",
-    "check",
     "evaluate",
     "eventually",
     "explain",

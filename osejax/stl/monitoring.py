@@ -4,7 +4,7 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from osejax.errors import InputError, Notice, unknown_name
@@ -38,6 +38,15 @@ class MonitorResult:
         if name not in self.requirements:
             raise unknown_name("requirement", name, self.requirements)
         return self.requirements[name]
+
+    def __iter__(self) -> Iterator[Explanation]:
+        return iter(self.requirements.values())
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.requirements
+
+    def __len__(self) -> int:
+        return len(self.requirements)
 
     def to_dict(self) -> dict[str, Any]:
         """What `osejax monitor --json` prints. An infinite robustness is "inf" or "-inf"."""

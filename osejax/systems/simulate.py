@@ -70,7 +70,7 @@ def replay(
     inputs: Float[ArrayLike, "segments inputs"],
     parameters: Mapping[str, Any] | None = None,
 ) -> Trace:
-    """Simulate one input as counterexamples are checked: in float64, finer if there are guards.
+    """Simulate one input as counterexamples are checked: in float64, at a finer step.
 
     The trace holds NumPy arrays, so that it is judged in float64 too.
     """
@@ -79,7 +79,9 @@ def replay(
         if inputs.ndim != 2:
             raise InputError(f"replay takes one input, of shape {model.space.shape}.")
         refined = model.refined() if isinstance(model, JaxModel) else model
-        return jax.tree.map(np.asarray, simulate(refined, inputs, parameters))
+        trace = jax.tree.map(np.asarray, simulate(refined, inputs, parameters))
+    # Building it again checks the integer outputs, which compiled code cannot do.
+    return Trace(trace.stamps, trace.signals, integer=trace.integer, status=trace.status)
 
 
 def _checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> tuple[Any, dict]:

@@ -1,10 +1,11 @@
 """Continuous and hybrid systems, written in JAX."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Self
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -87,9 +88,12 @@ class System(JaxModel):
         super().__init__(**model)
         self.state = dict(state) if isinstance(state, Mapping) else state
         self.vector_field, self.output = vector_field, output
-        self.limits = tuple((name, (float(a), float(b))) for name, (a, b) in (limits or {}).items())
-        self.sampled = (sampled,) if isinstance(sampled, Sampled) else tuple(sampled)
-        self.guards = (guards,) if isinstance(guards, Guard) else tuple(guards)
+        try:
+            self.limits = tuple((n, (float(a), float(b))) for n, (a, b) in (limits or {}).items())
+        except (AttributeError, TypeError, ValueError):
+            raise InputError("limits maps names to bounds, as in {'y': (0, 1)}.") from None
+        self.sampled = _all_of(Sampled, "sampled", sampled)
+        self.guards = _all_of(Guard, "guards", guards)
         self.solver = diffrax.Tsit5() if solver is None else solver
         self.controller = None if isinstance(controller, diffrax.ConstantStepSize) else controller
         if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
@@ -119,8 +123,8 @@ class System(JaxModel):
         return changed if step is None else changed._with(step=check_positive("step", step))
 
     def refined(self) -> Self:
-        """This system at a fifth of its step if it has guards, else unchanged."""
-        if not self.guards:
+        """This system at a fifth of its step, unless Simulink's step is what defines it."""
+        if self.simulink_inputs:
             return self
         step = min(self.step or self.output_step, self.output_step)
         return self.replace(step=step / REPLAY_REFINEMENT)
@@ -150,6 +154,11 @@ class System(JaxModel):
         except KeyError as error:
             raise InputError(
                 f"the system reads {error}, which is not among its state, inputs or parameters."
+            ) from error
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise InputError(
+                "JAX cannot trace the system. Use jax.numpy in place of NumPy and math, and "
+                "jnp.where in place of if; or wrap the simulator in BlackBox."
             ) from error
         if not isinstance(rates, Mapping):
             raise InputError("vector_field must return a dict of derivatives, by state name.")
@@ -188,6 +197,13 @@ class System(JaxModel):
                 "an implicit solver needs tolerances: pass "
                 "controller=diffrax.PIDController(rtol=..., atol=...), or give it a root finder."
             )
+
+
+def _all_of(kind: type, argument: str, given: Any) -> tuple[Any, ...]:
+    members = tuple(given) if isinstance(given, Iterable) else (given,)
+    if not all(isinstance(member, kind) for member in members):
+        raise InputError(f"{argument} takes an osejax.{kind.__name__}, or a list of them.")
+    return members
 
 
 def _with_tolerances(solver: Any, controller: Any) -> diffrax.AbstractSolver:

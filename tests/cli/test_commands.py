@@ -83,6 +83,10 @@ def test_a_stored_counterexample_replays_with_its_settings(osejax, tmp_path):
     assert "low" in (tmp_path / "run" / "report.html").read_text()
 
 
+def test_a_check_that_judged_nothing_does_not_pass(osejax):
+    assert osejax(*SI1_BY_SAMPLING, "--spec", "0 * y / (0 * y) < 1", "--check").status == 2
+
+
 def test_a_row_holds_until_the_next(osejax, tmp_path):
     (tmp_path / "input.csv").write_text("time,u\n0,1\n2.5,-1\n")
     ending = osejax("simulate", "integrator", "input.csv", "--horizon", 4, "--output-step", 1)

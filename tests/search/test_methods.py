@@ -20,7 +20,7 @@ def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
-@pytest.mark.parametrize("function", [sphere, rosenbrock])
+@pytest.mark.parametrize("function", [sphere, pytest.param(rosenbrock, marks=pytest.mark.slow)])
 def test_cmaes_needs_no_more_evaluations_than_pycma(function):
     size, target, runs = 8, 1e-6, 15
 
@@ -67,6 +67,7 @@ def test_gradient_reaches_a_small_target_that_sampling_misses():
     assert osejax.falsify(model, "always (y > 0.5)", "gradient", budget=200).falsified
 
 
+@pytest.mark.slow
 def test_auto_pursues_all_requirements_past_a_true_one_and_repeats_no_input():
     model = Static(
         lambda rows, p: {"near": sphere(rows), "far": sphere(rows + 2)},
@@ -116,6 +117,7 @@ def test_a_full_library_evicts_the_oldest():
     np.testing.assert_array_equal(cut.upper, whole.upper)
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_separate_searches():
     model = Static(lambda rows, p: {"y": 99 + rows.sum()})
     methods = [search.OSE(scale=0.1), search.OSE(scale=0.5)]
@@ -171,3 +173,18 @@ def test_bad_input_is_refused(arguments, message):
 def test_bad_settings_are_named(kind, settings):
     with pytest.raises(InputError, match=next(iter(settings))):
         kind(**settings)
+
+
+def test_replace_checks_settings_as_the_constructor_does():
+    with pytest.raises(InputError, match="crossover"):
+        search.OSE().replace(crossover=7)
+    with pytest.raises(InputError, match="'scale'"):
+        search.OSE().replace(scal=1)
+
+
+def test_traces_that_a_division_leaves_undefined_are_reported():
+    model = Static(lambda rows, p: {"y": jnp.maximum(rows[0, 0], 0)})
+    result = osejax.falsify(model, {"R": "y / y < 2", "S": "y < 9"}, "uniform", budget=50)
+    zeros = (result.library.inputs[:, 0, 0] <= 0).sum()
+    assert result.notices[0].startswith(f"R is undefined, as with 0 / 0, on {zeros} of the 50")
+    assert ("R" in result, "T" in result, len(result)) == (True, False, 2)

@@ -4,10 +4,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import osejax
-from osejax.systems.model import JaxModel
 
 
-class Static(JaxModel):
+class Static(osejax.JaxModel):
     """Its outputs are `function(rows, parameters)`, at each of three instants."""
 
     function: object

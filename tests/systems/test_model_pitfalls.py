@@ -151,6 +151,9 @@ def test_a_numpy_constant_keeps_its_digits_in_the_replay():
         ({"output_step": 0.3}, "whole number of output steps"),
         ({"search": {"z": (0, 1)}}, "'z'"),
         ({"vector_field": lambda t, x, u, p: {"y": u["w"]}}, "'w'"),
+        ({"vector_field": lambda t, x, u, p: {"y": np.sin(x["y"])}}, "jax.numpy"),
+        ({"guards": [lambda t, x, u, p: t]}, "osejax.Guard"),
+        ({"limits": {"y": 1}}, "limits"),
         ({"solver": diffrax.Kvaerno3()}, "tolerances"),
     ],
 )
@@ -162,3 +165,16 @@ def test_a_faulty_model_is_refused_when_it_is_built(settings, message):
 def test_an_input_of_the_wrong_shape_is_refused():
     with pytest.raises(InputError, match=r"one input has shape \(1, 1\)"):
         simulate(system(), np.zeros((3, 2)))
+
+
+def test_an_unstable_step_gives_no_counterexample():
+    model = system(horizon=10, vector_field=lambda t, x, u, p: {"y": 22 * (u["u"] - x["y"])})
+    result = osejax.falsify(model, "always (abs(y) < 2)", "uniform", budget=4)
+    assert np.abs(result.library.traces["y"]).max() > 2
+    assert not result.falsified
+    assert "step may be too long" in result.notices[0]
+
+
+def test_an_integer_output_must_be_whole():
+    with pytest.raises(InputError, match="'y' is declared an integer"):
+        osejax.replay(system(integer_outputs=["y"]), [[0.3]])

@@ -1,8 +1,8 @@
 """A digest of code and of the values that it reads, which tells one model from another.
 
 It follows functions into their globals and closures, but not into installed packages. It leaves
-out what changes between two runs of the same job: comments and line numbers, absolute paths, and
-variables that the code itself changes, such as a counter or a cache.
+out what changes between two runs of the same job: comments and line numbers, the folders of
+absolute paths, and variables that the code itself changes, such as a counter or a cache.
 """
 
 import dataclasses
@@ -33,7 +33,7 @@ def fingerprint(value: Any) -> str:
     # A first pass learns which names the code changes, wherever it does so.
     changed = _Walk(set())
     changed.visit(value, 0)
-    walk = _Walk(changed.changed)
+    walk = _Walk(changed.changed_names())
     walk.visit(value, 0)
     return walk.digest.hexdigest()
 
@@ -41,8 +41,13 @@ def fingerprint(value: Any) -> str:
 class _Walk:
     def __init__(self, skipped: set[str]) -> None:
         self.digest, self.skipped = hashlib.sha256(), skipped
-        self.changed: set[str] = set()
+        self._changes: dict[str, set[str]] = {}  # by the method that makes them, or else by ""
+        self._used = {""}
         self._seen: dict[int, Any] = {}  # holding the objects keeps their ids from being reused
+
+    def changed_names(self) -> set[str]:
+        """What the code changes. A method that it never names, such as a setter, does not count."""
+        return set().union(*(self._changes.get(method, ()) for method in self._used))
 
     def visit(self, value: Any, depth: int) -> None:
         if (leaf := _as_bytes(value)) is not None:
@@ -62,6 +67,7 @@ class _Walk:
         elif isinstance(value, types.FunctionType):
             yield from self._function_parts(value)
         elif isinstance(value, types.MethodType):
+            self._used.add(getattr(value, "__name__", ""))
             yield value.__func__, value.__self__
         elif isinstance(value, functools.partial):
             yield value.func, value.args, value.keywords
@@ -115,8 +121,9 @@ class _Walk:
             yield function.__qualname__, cells
             return
         codes = list(_with_inner(code))
-        self.changed.update(name for inner in codes for name in _changed_names(inner))
+        self._changes.setdefault(_method_name(code), set()).update(*map(_changed_names, codes))
         names = dict.fromkeys(name for inner in codes for name in inner.co_names)
+        self._used.update(names)
         yield code.replace(co_consts=_without_docstring(function))
         yield function.__defaults__, function.__kwdefaults__
         scopes, reached = [function.__globals__], cells.copy()
@@ -136,7 +143,9 @@ class _Walk:
 def _as_bytes(value: Any) -> bytes | None:
     """The content of a value that has no parts."""
     if isinstance(value, str | PurePath):
-        return b"path" if os.path.isabs(value) else ascii(str(value)).encode()
+        if os.path.isabs(value):  # a temporary folder has a new name in each process
+            value = PurePath(value).name if PurePath(value).suffix else "folder"
+        return ascii(str(value)).encode()
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -163,6 +172,13 @@ def _is_users(module: Any) -> bool:
         return package not in sys.stdlib_module_names and hasattr(sys.modules[module], "__path__")
     is_installed = {"site-packages", "dist-packages"} & set(PurePath(file).parts)
     return not is_installed and not file.startswith(_STANDARD)
+
+
+def _method_name(code: types.CodeType) -> str:
+    """The name by which a method must be called, or "" for code that may run without one."""
+    owner = code.co_qualname.rpartition(".")[0]
+    is_method = owner and not owner.endswith("<locals>") and not code.co_name.startswith("__")
+    return code.co_name if is_method else ""
 
 
 def _with_inner(code: types.CodeType) -> Iterator[types.CodeType]:

@@ -66,7 +66,7 @@ def read_trace(
 
 def read_input(
     path: str | os.PathLike[str],
-    model_input_names: Iterable[str],
+    input_names: Iterable[str],
     *,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -76,19 +76,19 @@ def read_input(
 
     The options and the errors are those of `read_trace`.
     """
-    return parse_input(read_text(path), path, model_input_names, delimiter, decimal, time_column)
+    return parse_input(read_text(path), path, input_names, delimiter, decimal, time_column)
 
 
 def parse_input(
     text: str,
     path: str | os.PathLike[str],
-    model_input_names: Iterable[str],
+    input_names: Iterable[str],
     delimiter: str | None,
     decimal: str | None,
     time_column: str | None,
 ) -> InputFile:
     """`read_input` for a file that has been read already."""
-    names, settings = list(model_input_names), parse_settings(text, path)
+    names, settings = list(input_names), parse_settings(text, path)
     table = parse_table(text, path, names, delimiter, decimal, time_column)
     if table.time[0] != 0:
         raise InputError(
