@@ -96,10 +96,11 @@ def nearest_trace(
 
 def first_least(distance: Float[Array, " capacity"]) -> Int[Array, ""]:
     """`argmin`, which the CPU does not vectorise. It does `min`, so find the right block first."""
-    blocks = jnp.pad(distance, (0, -len(distance) % _BLOCK), constant_values=jnp.inf)
-    blocks = blocks.reshape(-1, _BLOCK)
+    # Padding to a fixed width would stop the distance itself from being vectorised.
+    width = next(width for width in range(_BLOCK, 0, -1) if len(distance) % width == 0)
+    blocks = distance.reshape(-1, width)
     block = blocks.min(1).argmin()
-    return block * _BLOCK + blocks[block].argmin()
+    return block * width + blocks[block].argmin()
 
 
 def for_each_target(select: Callable[[Any], Array], targets: Any) -> Int[Array, " targets"]:
