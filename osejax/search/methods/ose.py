@@ -103,7 +103,7 @@ def first_least(distance: Float[Array, " capacity"]) -> Int[Array, ""]:
     return block * width + blocks[block].argmin()
 
 
-def for_each_target(select: Callable[[Any], Array], targets: Any) -> Int[Array, " targets"]:
+def for_each_target(select: Callable[[Any], Any], targets: Any) -> Any:
     """Apply `select` to a batch: in turn on a CPU, where each pass then stays in the cache."""
     return jax.lax.map(select, targets) if on_cpu() else jax.vmap(select)(targets)
 

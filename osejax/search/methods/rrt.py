@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Method, Points, Problem
-from osejax.search.methods.ose import OVERSHOOT, first_least
+from osejax.search.methods.ose import OVERSHOOT, first_least, for_each_target
 from osejax.systems.model import Model
 
 Depths = Int[Array, " capacity"]
@@ -64,8 +64,9 @@ class RRT(Method):
         """Extend the chosen nodes."""
         space, rows = problem.space, self.batch_size
         choice_key, value_key = jax.random.split(key)
-        choose = jax.vmap(lambda key: self.choose(key, library, state))
-        slots, depth = choose(jax.random.split(choice_key, rows))
+        slots, depth = for_each_target(
+            lambda key: self.choose(key, library, state), jax.random.split(choice_key, rows)
+        )
         prefix, inherited = space.split(library.points[slots])
         fresh, searched = space.split(jax.random.uniform(value_key, (rows, space.size)))
         in_prefix = jnp.arange(space.segments)[:, None] < depth[:, None, None]
