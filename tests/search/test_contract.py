@@ -3,13 +3,14 @@
 import functools
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import osejax
 from osejax import Status
-from osejax.search import METHODS
+from osejax.search import METHODS, Batch, Library, Problem
 from tests.search.toys import Static
 
 pytestmark = pytest.mark.parametrize("name", METHODS)
@@ -61,6 +62,31 @@ def test_a_new_seed_budget_or_parameter_is_not_traced_again(name):
     before = len(TRACED)
     search(name, key=99, budget=77, floor=2.5)
     assert len(TRACED) == before > 0
+
+
+@pytest.mark.slow
+def test_its_steps_can_be_driven_by_hand_under_jit_and_vmap(name):
+    method, formulas = METHODS[name]().for_model(MODEL), (osejax.parse("always (y > 0)"),)
+    problem = Problem(MODEL, formulas, jnp.arange(1), jnp.zeros(1, bool))
+
+    def one_round(carry, key):
+        state, library = carry
+        points, state = method.ask(problem, state, library, key)
+        traces = osejax.simulate(MODEL, MODEL.space.decode(points)[0])
+        robustness = osejax.robustness(formulas, traces)
+        batch = Batch(points, traces, robustness, robustness < 0, gradient=points - 0.4)
+        return (method.tell(problem, state, batch), library.add(points, traces)), points
+
+    def run(key):
+        library = Library.empty(MODEL, 256)
+        start = method.init(problem, library, key), library
+        return jax.lax.scan(one_round, start, jax.random.split(key, 3))[1]
+
+    keys = jax.random.split(jax.random.key(0), 2)
+    together = jax.jit(jax.vmap(run))(keys)
+    assert 0 <= together.min() < together.max() <= 1
+    assert not np.array_equal(*together)
+    np.testing.assert_allclose(together[1], jax.jit(run)(keys[1]), atol=1e-4)
 
 
 def test_a_plateau_of_ties_does_not_stop_it(name):

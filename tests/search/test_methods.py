@@ -20,7 +20,15 @@ def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
 
 
-@pytest.mark.parametrize("function", [sphere, pytest.param(rosenbrock, marks=pytest.mark.slow)])
+def near_a_bound(x):
+    """Clipping alone fails here: the mean drifts out of the box, where nothing has a slope."""
+    return ((x - 2.9) ** 2).sum()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [sphere, *(pytest.param(f, marks=pytest.mark.slow) for f in (rosenbrock, near_a_bound))],
+)
 def test_cmaes_needs_no_more_evaluations_than_pycma(function):
     size, target, runs = 8, 1e-6, 15
 

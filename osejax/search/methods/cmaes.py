@@ -16,13 +16,12 @@ from osejax.search.perturbation import as_real, check_size
 from osejax.systems.loops import select
 from osejax.systems.model import Model
 
-_BEND = 0.05  # the share of the range over which `fold` rounds off each bound
 _FLAT_GENERATIONS = 3
 _LEAST_STEP = 1e-6  # ten times the resolution of float32 in the unit cube
 
 
 class Distribution(NamedTuple):
-    """The search distribution of the current start, before `fold`."""
+    """The search distribution of the current start. It has no bounds."""
 
     mean: Float[Array, " size"]
     sigma: Float[Array, ""]
@@ -57,8 +56,9 @@ class _Rates(NamedTuple):
 class CMAES(Method):
     """The covariance matrix adaptation evolution strategy, with the active update.
 
-    It samples without bounds and folds the samples into the box. It restarts from a uniform mean
-    when the robustness is flat, stops improving, or the distribution collapses.
+    A sample outside the bounds is clipped, as counterexamples often lie on them, and is ranked
+    with a penalty. It restarts from a uniform mean when the robustness is flat, stops improving,
+    or the distribution collapses.
 
     Attributes:
         sigma: The first step size, as a share of each input's range.
@@ -99,18 +99,15 @@ class CMAES(Method):
         normals = jax.random.normal(draw_key, state.normals.shape)
         steps = jnp.where(spent, normals, jnp.matmul(normals, root.T, precision="highest"))
         state = Evolution(now, normals, steps, state.restarts + spent)
-        return fold(now.mean + now.sigma * steps), state
+        return jnp.clip(now.mean + now.sigma * steps, 0, 1), state
 
     def tell(self, problem: Problem, state: Evolution, batch: Batch) -> Evolution:
         """Adapt the distribution (equations 41 to 47). Ties keep their random order."""
         now, size = state.distribution, problem.space.size
         rates = _rates(size, self.batch_size)
-        order = jnp.lexsort((batch.robustness[:, 0], ~batch.ok))
-        normals, steps, values = (
-            state.normals[order],
-            state.steps[order],
-            batch.robustness[order, 0],
-        )
+        values = jnp.sort(batch.robustness[:, 0])
+        order = jnp.lexsort((batch.robustness[:, 0] + _bound_penalty(state, values), ~batch.ok))
+        normals, steps = state.normals[order], state.steps[order]
         parents = jnp.where(batch.ok[order], np.maximum(rates.weights, 0), 0)[:, None]
         step, normal = (parents * steps).sum(0), (parents * normals).sum(0)
 
@@ -162,14 +159,18 @@ class CMAES(Method):
         return ~sound | (now.flat >= _FLAT_GENERATIONS) | (now.stalled > patience)
 
 
-def fold(values: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """Map the real line onto [0, 1] by reflections, with rounded turns so that it stays smooth."""
-    period = 2 + 4 * _BEND
-    inside = period / 2 - abs((values + _BEND) % period - period / 2) - _BEND
-    inside = jnp.where((values >= 0) & (values <= 1), values, inside)
-    low, high = (inside + _BEND) ** 2, (1 + _BEND - inside) ** 2
-    turned = jnp.where(inside < _BEND, low / (4 * _BEND), 1 - high / (4 * _BEND))
-    return jnp.where((inside < _BEND) | (inside > 1 - _BEND), turned, inside)
+def _bound_penalty(state: Evolution, ranked: Float[Array, " batch"]) -> Float[Array, " batch"]:
+    """The price of each sample's overshoot, which keeps the mean from drifting out of the box.
+
+    It is measured in standard deviations and in the generation's interquartile range, so the
+    units of the robustness do not matter.
+    """
+    now, quarter = state.distribution, len(ranked) // 4
+    samples = now.mean + now.sigma * state.steps
+    overshoot = (samples - jnp.clip(samples, 0, 1)) / now.sigma
+    spread = ranked[-1 - quarter] - ranked[quarter]
+    spread = jnp.where(jnp.isfinite(spread), spread, 0)
+    return 2 * spread * (overshoot**2 / jnp.diag(now.covariance)).mean(1)
 
 
 def _rates(size: int, rows: int) -> _Rates:
