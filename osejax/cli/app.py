@@ -16,7 +16,7 @@ from osejax.cli.monitor import monitor
 from osejax.cli.report import report
 from osejax.cli.simulate import simulate
 from osejax.errors import InputError
-from osejax.systems.loading import fault_in_model_file
+from osejax.systems.loading import fault_in_users_file
 
 BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 3, 130
 
@@ -88,7 +88,7 @@ def _as_bad_input(error: Exception) -> str | None:
     if hasattr(error, "format_message"):
         command = getattr(getattr(error, "ctx", None), "command_path", "osejax")
         return f"{error.format_message()} See {command} --help."
-    if fault := fault_in_model_file(error):
+    if fault := fault_in_users_file(error):
         return fault
     if isinstance(error, OSError):
         return f"{error.filename}: {error.strerror}." if error.filename else f"{error}."

@@ -9,9 +9,10 @@ import osejax
 from osejax.cli import options, streams
 from osejax.cli.models import open_model
 from osejax.cli.options import option
-from osejax.errors import InputError, unknown_name
+from osejax.errors import InputError
 from osejax.results.result import Result
 from osejax.search import METHODS, Method
+from osejax.search.loading import open_method
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _METHOD_OPTIONS = {
@@ -29,7 +30,8 @@ def falsify(
         option("--spec", "S", "A formula, file or requirement's name. Repeatable. Default: all."),
     ] = None,
     method: Annotated[
-        str, option("--method", "M", f"One of {', '.join(METHODS)}. Default: auto.")
+        str,
+        option("--method", "M", f"One of {', '.join(METHODS)}, or file.py:name. Default: auto."),
     ] = "auto",
     budget: Annotated[
         int | None,
@@ -138,20 +140,18 @@ def falsify(
 
 
 def _method(name: str, settings: dict[str, Any]) -> Method:
-    if name not in METHODS:
-        raise unknown_name("method", name, METHODS)
+    def takes(method: Any, setting: str) -> bool:
+        return setting in {field.name for field in dataclasses.fields(method)}
+
+    method = open_method(name)
     for setting in settings:
-        takers = [
-            taker
-            for taker, kind in METHODS.items()
-            if setting in {field.name for field in dataclasses.fields(kind)}
-        ]
-        if name not in takers:
+        if not takes(method, setting):
+            takers = [taker for taker, kind in METHODS.items() if takes(kind, setting)]
             raise InputError(
                 f"{name} has no {_METHOD_OPTIONS[setting]}. Remove it, or choose a method that "
                 f"has: {', '.join(takers)}."
             )
-    return METHODS[name](**settings)
+    return method.replace(**settings)
 
 
 def _as_json(result: Result, explain: bool) -> dict[str, Any]:

@@ -1,6 +1,7 @@
-"""Models from users' own Python files."""
+"""Models and methods from users' own Python files."""
 
 import contextlib
+import dataclasses
 import hashlib
 import importlib.machinery
 import importlib.util
@@ -11,22 +12,55 @@ import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 from osejax.errors import InputError, unknown_name
 from osejax.systems.hosts.packing import MODEL_FILES
 from osejax.systems.model import Model
 
+Loaded = TypeVar("Loaded")
+
+
+@dataclasses.dataclass(frozen=True)
+class Wanted(Generic[Loaded]):
+    """What a file should hold, and the words for the errors if it does not.
+
+    Attributes:
+        kind: The class of the value.
+        noun: What to call it.
+        how: How to make one.
+        instead: What to do about something that needs arguments, with `{name}` for its name.
+    """
+
+    kind: type[Loaded]
+    noun: str
+    how: str
+    instead: str
+
+
+_MODEL = Wanted(
+    Model,
+    "model",
+    "Build one with osejax.System, osejax.BlackBox or osejax.load_fmu.",
+    "To wrap a simulator, write model = osejax.BlackBox({name}, ...).",
+)
+
 
 def load_model_file(target: str) -> Model:
-    """Run a Python file and return the model that `"file.py:name"` names.
+    """The model that `"file.py:name"` names. See `load_from_file`."""
+    return load_from_file(target, _MODEL)
 
-    The name is a model, or a function without arguments that returns one. It can be left out if
-    the file holds one model. The file can import its neighbours, its `__main__` block does not
-    run, and what it prints goes to standard error.
+
+def load_from_file(target: str, wanted: Wanted[Loaded]) -> Loaded:
+    """Run a Python file and return the value that `"file.py:name"` names.
+
+    The name is that of the value, or of a function or class that makes it without arguments. It
+    can be left out if the file holds one such value, or else defines one such class. The file can
+    import its neighbours, its `__main__` block does not run, and what it prints goes to standard
+    error.
 
     Raises:
-        InputError: If the file or the name is missing, the file raises, or it gives no model.
+        InputError: If the file or the name is missing, the file raises, or the value is not wanted.
     """
     file, colon, name = str(target).rpartition(":")
     if not colon or name.endswith(".py"):
@@ -41,29 +75,27 @@ def load_model_file(target: str) -> Model:
     path = path.resolve()
     with _users_code(file, path):
         module = _import(path)
-    name = name or _only_model(module, file)
+    name = name or _only_name(module, file, wanted)
     if not hasattr(module, name):
-        raise InputError(f"{file}: {unknown_name('name', name, _candidates(module))}")
+        raise InputError(f"{file}: {unknown_name('name', name, _candidates(module, wanted.kind))}")
     value, verb = getattr(module, name), "is"
-    if not isinstance(value, Model) and callable(value):
+    if not isinstance(value, wanted.kind) and callable(value):
         if _needs_arguments(value):
             raise InputError(
-                f"{file}: {name!r} needs arguments. Name a model, or a function without arguments "
-                "that returns one. To wrap a simulator, write "
-                f"model = osejax.BlackBox({name}, ...)."
+                f"{file}: {name!r} needs arguments. Name a {wanted.noun}, or a function without "
+                f"arguments that returns one. {wanted.instead.format(name=name)}"
             )
         with _users_code(file, path):
             value, verb = value(), "returns"
-    if not isinstance(value, Model):
+    if not isinstance(value, wanted.kind):
         raise InputError(
-            f"{file}: {name!r} {verb} {type(value).__name__}, not a model. Build one with "
-            "osejax.System, osejax.BlackBox or osejax.load_fmu."
+            f"{file}: {name!r} {verb} {type(value).__name__}, not a {wanted.noun}. {wanted.how}"
         )
     return value
 
 
-def fault_in_model_file(error: Exception) -> str | None:
-    """The place and text of an exception that a loaded model file's code has raised since."""
+def fault_in_users_file(error: Exception) -> str | None:
+    """The place and text of an exception that a loaded file's code has raised since."""
     files = {module.__file__ for module in MODEL_FILES}
     # JAX raises a copy with a shortened traceback, from the original.
     for raised in filter(None, (error, error.__cause__)):
@@ -118,21 +150,24 @@ def _users_code(file: str, path: Path) -> Iterator[None]:
         raise InputError(f"{place}: {kind}{message}") from error
 
 
-def _candidates(module: ModuleType) -> list[str]:
-    return [
-        name
-        for name, value in vars(module).items()
-        if isinstance(value, Model)
-        or (inspect.isfunction(value) and value.__module__ == module.__name__)
-    ]
+def _candidates(module: ModuleType, kind: type) -> list[str]:
+    """The values of this kind, and the file's own functions and subclasses of it."""
+
+    def may_make_one(value: Any) -> bool:
+        makes = inspect.isfunction(value) or (inspect.isclass(value) and issubclass(value, kind))
+        return makes and value.__module__ == module.__name__
+
+    return [name for name, v in vars(module).items() if isinstance(v, kind) or may_make_one(v)]
 
 
-def _only_model(module: ModuleType, file: str) -> str:
-    models = [name for name, value in vars(module).items() if isinstance(value, Model)]
-    if len(models) != 1:
-        choices = ", ".join(models or _candidates(module)) or "none"
-        raise InputError(f"name the model, as in {file}:NAME. Candidates: {choices}.")
-    return models[0]
+def _only_name(module: ModuleType, file: str, wanted: Wanted[Any]) -> str:
+    candidates = _candidates(module, wanted.kind)
+    values = [name for name in candidates if isinstance(getattr(module, name), wanted.kind)]
+    names = values or [name for name in candidates if inspect.isclass(getattr(module, name))]
+    if len(names) != 1:
+        choices = ", ".join(names or candidates) or "none"
+        raise InputError(f"name the {wanted.noun}, as in {file}:NAME. Candidates: {choices}.")
+    return names[0]
 
 
 def _needs_arguments(function: Any) -> bool:

@@ -23,6 +23,17 @@ def tank():
         vector_field=lambda t, x, u, p: {"level": p["gain"] * u["inflow"]},
     )
 """
+CORNERS = """
+import jax
+from osejax.search import Method
+
+class Corners(Method):
+    scale: float = 1.0
+
+    def ask(self, problem, state, library, key):
+        shape = (self.batch_size, problem.space.size)
+        return self.scale * jax.random.bernoulli(key, 0.9, shape), state
+"""
 SI1_BY_SAMPLING = ("falsify", "integrator", "--spec", "SI1", "--method", "uniform", "--budget", 30)
 
 
@@ -42,6 +53,32 @@ class Ending(NamedTuple):
 def osejax(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return lambda *words: Ending(app.run(list(map(str, words))), *capsys.readouterr())
+
+
+def test_a_method_from_a_file_takes_its_options(osejax, tmp_path):
+    (tmp_path / "corners.py").write_text(CORNERS)
+    options = ("--spec", "SI1", "--method", "corners.py", "--budget", 20, "--scale", 0.75, "--json")
+    (run,) = osejax("falsify", "integrator", *options).json()["runs"]
+    assert set(np.ravel(run["requirements"][0]["input"])) <= {-1, 0.5}
+
+
+@pytest.mark.parametrize(
+    ("text", "name", "message"),
+    [
+        (CORNERS, ":Corner", "Did you mean 'Corners'"),
+        (CORNERS + "class Edges(Corners): pass", "", "Candidates: Corners, Edges"),
+        (CORNERS.replace(" = 1.0", ""), "", "method = Corners(...)"),
+        (CORNERS + "number = 3", ":number", "'number' is int, not a method"),
+        (CORNERS.replace("def ask", "def asks"), "", "abstract"),
+        (CORNERS.replace("space.size", "size"), "", "line 9: AttributeError"),
+    ],
+    ids=["name", "two", "arguments", "kind", "no ask", "fault"],
+)
+def test_a_faulty_method_file_is_bad_input(osejax, tmp_path, text, name, message):
+    (tmp_path / "corners.py").write_text(text)
+    ending = osejax("falsify", "integrator", "--spec", "SI1", "--method", f"corners.py{name}")
+    assert (ending.status, ending.out) == (2, "")
+    assert message in ending.err
 
 
 def test_falsify_prints_strict_json_whose_inputs_violate(osejax):
