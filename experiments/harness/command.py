@@ -9,6 +9,7 @@ from typing import NamedTuple
 import osejax
 from experiments.harness.markdown import fill
 from experiments.harness.units import tell, write_file
+from osejax.systems.loading import fault_in_users_file
 
 ROOT = Path(__file__).resolve().parents[2]
 WORK = ROOT / "experiments" / "work"  # git ignores it
@@ -28,9 +29,14 @@ class Folders(NamedTuple):
         print(self.page)
 
 
+def tracked_results(name: str) -> Path:
+    """The folder of the committed results of `experiments/NAME`."""
+    return ROOT / "experiments" / name / "results"
+
+
 def folders(name: str, page: str, quick: bool, out: Path | None) -> Folders:
     """The folders of `experiments/NAME`. Only a full run without `out` writes tracked files."""
-    template, tracked = ROOT / "docs" / page, ROOT / "experiments" / name / "results"
+    template, tracked = ROOT / "docs" / page, tracked_results(name)
     if out is None and not quick:
         return Folders(tracked, WORK / name, template, template)
     out = WORK / "quick" / name if out is None else out
@@ -56,9 +62,12 @@ def run(main: Callable[[], None]) -> None:
     osejax.configure()
     try:
         main()
-    except (osejax.InputError, OSError) as error:
-        tell(f"error: {error}")
-        sys.exit(2)
     except KeyboardInterrupt:
         tell("Interrupted. The same command goes on from the last finished unit.")
         sys.exit(130)
+    except Exception as error:
+        refused = isinstance(error, osejax.InputError | OSError)
+        if not (message := str(error) if refused else fault_in_users_file(error)):
+            raise
+        tell(f"error: {message}")
+        sys.exit(2)

@@ -13,11 +13,12 @@ import jax
 
 import osejax
 from experiments.harness.units import Unit, run_unit, tell
+from osejax.results.store.fingerprint import fingerprint
 from osejax.search import Method
+from osejax.search.setup import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
 
 LIBRARY_BYTES = 2.2e9  # for the libraries of one unit, which keeps the process under 4 GB
-_DEFAULT_CAPACITY, _DEFAULT_LIBRARY_BYTES = 20_000, 200 * 2**20  # as `falsify` documents them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,6 +78,8 @@ def split(search: Search, limit: float = LIBRARY_BYTES) -> list[Search]:
     labels, seeds = list(search.methods), search.seeds
 
     def fits(runs: int) -> bool:
+        if search.methods[labels[0]].per_requirement:  # results hold a merged copy of each library
+            return 2 * runs * _library_bytes(search) <= limit
         devices = min(jax.device_count(), runs)
         return -(-runs // devices) * devices * _library_bytes(search) <= limit
 
@@ -103,7 +106,7 @@ def _library_bytes(search: Search) -> float:
     share = 1 if search.keep is None else len(search.keep) / len(model.outputs)
     slot = model.trace_bytes * share + 4 * model.space.size
     if search.capacity is None:
-        return min(_DEFAULT_CAPACITY * slot, _DEFAULT_LIBRARY_BYTES)
+        return min(DEFAULT_CAPACITY * slot, DEFAULT_LIBRARY_BYTES)
     return search.capacity * slot
 
 
@@ -115,7 +118,9 @@ def _settings(search: Search) -> list[Any]:
         methods={label: m.for_model(search.model) for label, m in search.methods.items()},
         requirements={name: str(formula) for name, formula in (named or {}).items()},
     )
-    return [settled, search.model.output_step, search.model.trace_bytes]
+    # The fingerprint notices edits to a method that is not the library's own.
+    code = fingerprint(list(search.methods.values()))
+    return [settled, search.model.output_step, search.model.trace_bytes, code]
 
 
 def _sweep(search: Search) -> dict[str, Any]:

@@ -7,21 +7,24 @@ from experiments.harness.results import write_results
 from experiments.harness.searches import run_searches
 from experiments.harness.units import tell
 from experiments.paper import figures, report
-from experiments.paper.plan import SEARCHES, Size
+from experiments.paper.plan import FOLLOW_UPS, SEARCHES, Size
 
 _FIGURES = {"figure2": figures.figure2, "figure3": figures.figure3, "figure4": figures.figure4}
 # The longest part comes last, so that the others can be read while it runs.
-PARTS = ("table2", "auto", *_FIGURES, "section2", "table3", "table1", "report")
+PARTS = ("table2", "auto", *_FIGURES, "section2", "table3", "table1", *FOLLOW_UPS, "report")
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the parts that the command line names."""
     parser = command.parser("paper", __doc__)
     parser.add_argument(
-        "parts", nargs="*", metavar="PART", help=f"{', '.join(PARTS)}; default: all"
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"{', '.join(PARTS)}; default: all but {' and '.join(FOLLOW_UPS)}",
     )
     options = parser.parse_intermixed_args(arguments)
-    wanted = set(options.parts or PARTS)
+    wanted = set(options.parts or (part for part in PARTS if part not in FOLLOW_UPS))
     if unknown := sorted(wanted - set(PARTS)):
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
     if "figure4" in wanted:
@@ -31,8 +34,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     folders.work.mkdir(parents=True, exist_ok=True)
     for number, part in enumerate(sorted(wanted, key=PARTS.index), 1):
         tell(f"Part {number} of {len(wanted)}: {part}")
-        if part in SEARCHES:
-            outcomes = run_searches(list(SEARCHES[part](size)), folders.work)
+        if searches := (SEARCHES | FOLLOW_UPS).get(part):
+            outcomes = run_searches(list(searches(size)), folders.work)
             write_results(folders.results, part, outcomes)
             print(folders.results / f"{part}.csv")
         elif part in _FIGURES:

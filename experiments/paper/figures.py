@@ -29,7 +29,10 @@ _COLOURS = {
     "RG": "#cc79a7",
     "RRT": "#332288",
     "OSE": "#56b4e9",
-    "auto": "black",
+    "SHC": "#009e73",
+    "CMA-ES": "#e69f00",
+    "DE": "#cc79a7",
+    "gradient": "#56b4e9",
 }
 _TITLES = {"SI": "Integrator", "AT": "Transmission", "CC": "Chasing cars"}
 _SI10 = 6  # a trace violates SI10 by passing both this and its negative
@@ -48,7 +51,7 @@ def figure2(size: Size, folders: Folders) -> None:
         axes.add_collection(LineCollection(edges, colors=_BLUE, linewidths=0.7))
         violating = sum(max(path) > _SI10 and min(path) <= -_SI10 for path in grown)
         _frame(axes, f"{count:,} nodes; {violating:,} violate SI10", REACH + 1)
-    _save(figure, folders.results / "figure2.png")
+    _publish(figure, folders.results / "figure2.png")
 
 
 def figure3(size: Size, folders: Folders) -> None:
@@ -67,13 +70,17 @@ def figure3(size: Size, folders: Folders) -> None:
     for axes, count in zip((early, late), drawn["simulations"], strict=True):
         _frame(axes, f"After {count:,} simulations", reach)
         axes.legend(loc="upper left", frameon=False)
-    _save(figure, folders.results / "figure3.png")
+    _publish(figure, folders.results / "figure3.png")
 
 
 def figure4(size: Size, folders: Folders) -> None:
-    """The requirements that the mean run has falsified, against its simulations."""
+    """The convergence of the six explorers and of `auto`."""
     parts = [read_scores(folders.results / f"{part}.csv") for part in ("table2", "auto")]
-    scores = Scores(parts[0].rows + parts[1].rows)
+    _publish(convergence(Scores(parts[0].rows + parts[1].rows)), folders.results / "figure4.png")
+
+
+def convergence(scores: Scores) -> Figure:
+    """The requirements that the mean run has falsified, against its simulations."""
     names = scores.distinct("benchmark")
     figure = Figure(figsize=(3.5 * len(names) + 1, 3.6), layout="constrained")
     for axes, name in zip(figure.subplots(1, len(names), squeeze=False)[0], names, strict=True):
@@ -82,7 +89,7 @@ def figure4(size: Size, folders: Folders) -> None:
             curve = own.where(method=method)
             counts = np.unique(np.geomspace(1, curve.rows[0].budget, 300).round())
             found = [curve.successes(count).mean() for count in counts]
-            axes.step(counts, found, where="post", color=_COLOURS[method], label=method)
+            axes.step(counts, found, where="post", color=_COLOURS.get(method, "k"), label=method)
         reachable = len(own.where(UNREACHABLE).distinct("requirement"))
         axes.axhline(reachable, color="grey", linestyle=":", linewidth=1, label="reachable")
         axes.set(xscale="log", xlabel="simulations", title=_TITLES[name], ylim=(0, None))
@@ -90,7 +97,15 @@ def figure4(size: Size, folders: Folders) -> None:
         axes.margins(x=0)
     figure.axes[0].set_ylabel("requirements falsified, mean")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside right center", frameon=False)
-    _save(figure, folders.results / "figure4.png")
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a figure as a small PNG file."""
+    full, small = io.BytesIO(), io.BytesIO()
+    figure.savefig(full, format="png", dpi=110)
+    Image.open(full).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(small, "png")
+    write_file(path, small.getvalue())
 
 
 def _measured(part: str, folders: Folders, compute: Any, *settings: Any) -> Any:
@@ -141,9 +156,6 @@ def _frame(axes: Axes, title: str, reach: float) -> None:
     axes.label_outer()
 
 
-def _save(figure: Figure, path: Path) -> None:
-    full, small = io.BytesIO(), io.BytesIO()
-    figure.savefig(full, format="png", dpi=110)
-    Image.open(full).convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE).save(small, "png")
-    write_file(path, small.getvalue())
+def _publish(figure: Figure, path: Path) -> None:
+    save(figure, path)
     print(path)

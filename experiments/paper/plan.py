@@ -1,6 +1,8 @@
 """The paper's set-up: the searches behind each table."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +13,13 @@ from osejax.models import chasing_cars, integrator, transmission
 
 UNREACHABLE = ("AT31", "AT40", "CC13")  # no counterexample is known for them as printed
 _LEVELS = np.array([4, 2, 1]) / 7
-_CONJUNCT = "(always[0,29] (speed < 100)) or (always[29,30] (speed > 64))"
+_CONJUNCT = "(always[0,29] (speed < 100)) or (always[29,30] (speed > {}))"
+_OPTIMISER_BUDGET = 2_500
+_OPTIMISERS = {
+    "SHC": search.HillClimb(batch_size=1),
+    "CMA-ES": search.CMAES(),
+    "DE": search.DE(weight=0.5, crossover=0.5, batch_size=50),
+}
 _QUICK_RUNS, _QUICK_SHARE = 2, 50
 
 
@@ -100,13 +108,8 @@ def table2(size: Size) -> Iterator[Search]:
 
 def table3(size: Size) -> Iterator[Search]:
     """The paper's three optimisers and `gradient`, on each requirement apart."""
-    optimisers = {
-        "SHC": search.HillClimb(batch_size=1),
-        "CMA-ES": search.CMAES(),
-        "DE": search.DE(weight=0.5, crossover=0.5, batch_size=50),
-        "gradient": search.Gradient(),
-    }
-    budget, seeds = size.budget(2_500), size.seeds()
+    optimisers = _OPTIMISERS | {"gradient": search.Gradient()}
+    budget, seeds = size.budget(_OPTIMISER_BUDGET), size.seeds()
     for name, model, _ in size.benchmarks():
         for label, method in optimisers.items():
             methods = {label: method}
@@ -114,14 +117,22 @@ def table3(size: Size) -> Iterator[Search]:
 
 
 def section2(size: Size) -> Iterator[Search]:
-    """CMA-ES on AT32, alone and with a conjunct that misleads the robustness."""
+    """CMA-ES on AT32, alone and with a conjunct that misleads the robustness.
+
+    The printed conjunct can itself be violated. No search has done that with 55 mph in place of 64.
+    """
+    requirements = {
+        "AT32": "AT32",
+        "AT32 with the conjunct": f"({_CONJUNCT.format(64)}) and AT32",
+        "AT32 with the conjunct at 55 mph": f"({_CONJUNCT.format(55)}) and AT32",
+    }
     yield Search(
         "AT",
         transmission(),
         {"CMA-ES": search.CMAES()},
-        size.budget(2_500),
+        size.budget(_OPTIMISER_BUDGET),
         size.seeds(50),
-        {"AT32": "AT32", "AT32 with the conjunct": f"({_CONJUNCT}) and AT32"},
+        requirements,
         capacity=1,
         keep=(),
         name="CMA-ES on AT32",
@@ -134,4 +145,27 @@ def auto(size: Size) -> Iterator[Search]:
         yield Search(name, model, {"auto": search.Auto()}, size.budget(10_000), size.seeds())
 
 
+def weighted_gears(size: Size) -> Iterator[Search]:
+    """The paper's optimisers again, with a robustness in which a gear outweighs all else."""
+    model, requirements = transmission(), Path(__file__).with_name("weighted_gears.stl")
+    budget, seeds = size.budget(_OPTIMISER_BUDGET), size.seeds()
+    for label, method in list(_OPTIMISERS.items())[: 1 if size.quick else None]:
+        yield Search("AT", model, {label: method}, budget, seeds, requirements, capacity=1, keep=())
+
+
+def more_seeds(size: Size) -> Iterator[Search]:
+    """RG on the integrator, whose total lies furthest from the trial's, with ten times the runs."""
+    first = next(job for job in table2(size) if job.title == "RG")
+    yield dataclasses.replace(first, seeds=size.seeds(100))
+
+
+def entrant(size: Size, label: str, method: search.Method) -> Iterator[Search]:
+    """Any method, with the budgets of Table 3 if it takes one requirement, else of Table 2."""
+    for name, model, benchmark in size.benchmarks():
+        budget = size.budget(_OPTIMISER_BUDGET if method.per_requirement else benchmark.budget)
+        yield Search(name, model, {label: method}, budget, size.seeds())
+
+
 SEARCHES = {part.__name__: part for part in (table1, table2, table3, section2, auto)}
+# These look into differences from the paper and the trial. They are no part of either.
+FOLLOW_UPS = {part.__name__: part for part in (weighted_gears, more_seeds)}

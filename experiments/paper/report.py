@@ -1,5 +1,6 @@
 """The generated regions of docs/paper.md, from the result files alone."""
 
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -11,7 +12,7 @@ from experiments.harness.command import Folders
 from experiments.harness.markdown import NOT_RUN, table
 from experiments.harness.results import Scores, column_sum, read_csv, read_scores
 from experiments.paper import published
-from experiments.paper.plan import SEARCHES, UNREACHABLE
+from experiments.paper.plan import FOLLOW_UPS, SEARCHES, UNREACHABLE
 
 _FIGURES = {
     "figure2": "The RRT's tree on the integrator at three sizes",
@@ -37,6 +38,7 @@ def regions(folders: Folders) -> dict[str, str]:
         "costs": costs(folders.results),
         "intervals": rate_intervals(),
         "table1": of("table1", levels),
+        "table1 requirements": of("table1", levels_by_requirement),
         "table2 totals": of("table2", totals, "table2"),
         "table2 trial": of("table2", trial),
         "table2 requirements": of("table2", successes_by_requirement),
@@ -46,6 +48,8 @@ def regions(folders: Folders) -> dict[str, str]:
         "table3 gradient": of("table3", gradient_ranking),
         "table3 requirements": of("table3", optimisers_by_requirement),
         "section2": of("section2", conjunct),
+        "weighted_gears": of("weighted_gears", optimisers_by_requirement),
+        "more_seeds": of("more_seeds", totals_of_ten),
         "auto totals": of("auto", auto_totals),
         "auto requirements": of("auto", auto_by_requirement),
     } | {name: image(name) for name in _FIGURES}
@@ -53,18 +57,21 @@ def regions(folders: Folders) -> dict[str, str]:
 
 def costs(results: Path) -> str:
     """Each part's simulations, time and peak memory, and the machine."""
-    paths = {part: results / f"{part}_costs.csv" for part in (*SEARCHES, *_FIGURES)}
-    parts = {f"`{part}`": read_csv(path) for part, path in paths.items() if path.exists()}
-    if not parts:
+    paths = {part: results / f"{part}_costs.csv" for part in (*SEARCHES, *_FIGURES, *FOLLOW_UPS)}
+    run = {part: read_csv(path) for part, path in paths.items() if path.exists()}
+    if not run:
         return NOT_RUN
-    parts["Total"] = [unit for units in parts.values() for unit in units]
+    parts = {f"`{part}`": units for part, units in run.items() if part not in FOLLOW_UPS}
+    if parts:
+        parts["Total"] = [unit for units in parts.values() for unit in units]
+    parts |= {f"`{part}`": run[part] for part in FOLLOW_UPS if part in run}
     rows = []
     for part, units in parts.items():
         counts = [f"{column_sum(units, name):,.0f}" for name in ("simulations", "failed")]
         minutes, peak = column_sum(units, "seconds") / 60, max(int(u["peak_mb"]) for u in units)
         counts = counts if "simulations" in units[0] else ["", ""]
         rows.append([part, *counts, f"{minutes:.1f}", f"{peak / 1000:.1f}"])
-    machines = "; ".join(dict.fromkeys(unit["machine"] for unit in parts["Total"]))
+    machines = "; ".join(dict.fromkeys(unit["machine"] for units in run.values() for unit in units))
     headings = ["Part", "Simulations", "Failed", "Minutes", "Peak GB"]
     return f"{table(headings, rows)}\n\nMeasured on {machines}."
 
@@ -91,6 +98,14 @@ def levels(scores: Scores) -> str:
     return table(headings, [[*labels, *cells] for labels, cells in rows.items()], labels=2)
 
 
+def levels_by_requirement(scores: Scores) -> str:
+    """Table 1's first row for each benchmark, by requirement."""
+    rows = []
+    for name, own in _requirements(scores):
+        rows.append([name, *(Scores((row,)).successes().sum() for row in own.rows[:3])])
+    return table(["", "Level 1", "Level 2", "Level 3"], rows)
+
+
 def totals(scores: Scores, part: str) -> str:
     """Successful runs, for each method and group of requirements."""
 
@@ -110,6 +125,15 @@ def trial(scores: Scores) -> str:
 
     groups = ((name, scores.where(benchmark=name)) for name in scores.distinct("benchmark"))
     return _by_method(scores, "Ours / trial", groups, cell)
+
+
+def totals_of_ten(scores: Scores) -> str:
+    """The total of each ten runs in turn, and their mean beside the trial's."""
+    by_run, row = scores.successes(), scores.rows[0]
+    tens = np.add.reduceat(by_run, np.arange(0, len(by_run), published.RUNS))
+    (theirs,) = published.figures("trial", row.benchmark, row.method)
+    cells = [", ".join(map(str, tens)), statistics.mean(published.RUNS * by_run), theirs]
+    return table([f"Totals of each ten runs, of {len(by_run)}", "Mean", "Trial"], [cells])
 
 
 def successes_by_requirement(scores: Scores) -> str:
@@ -167,13 +191,16 @@ def gradient_ranking(scores: Scores) -> str:
 
 def conjunct(scores: Scores) -> str:
     """Section 2's example."""
-    rows = []
-    for row, theirs in zip(scores.rows, published.figures("section2", "AT", "CMA-ES"), strict=True):
-        cells = [row.requirement]
-        ours = int(Scores((row,)).successes().sum())
-        for found, runs in ((ours, len(row.first)), (theirs, published.SECTION2_RUNS)):
-            cells.append(f"{found} of {runs} ({statistics.rate_interval(found, runs)})")
-        rows.append(cells)
+
+    def rate(found: int, runs: int) -> str:
+        return f"{found} of {runs} ({statistics.rate_interval(found, runs)})"
+
+    ours = [rate(int(Scores((row,)).successes().sum()), len(row.first)) for row in scores.rows]
+    theirs = [
+        rate(found, published.SECTION2_RUNS)
+        for found in published.figures("section2", "AT", "CMA-ES")
+    ]
+    rows = itertools.zip_longest(scores.distinct("requirement"), ours, theirs, fillvalue="")
     return table(["Requirement", "Ours", "Paper"], rows)
 
 

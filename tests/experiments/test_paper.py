@@ -6,8 +6,8 @@ from experiments.harness.results import write_csv
 from experiments.paper import plan, published
 from experiments.paper.__main__ import main
 from experiments.paper.euclidean_rrt import EuclideanRRT, node_depths
-from osejax import Trace, search
-from osejax.models import integrator
+from osejax import Trace, search, stl
+from osejax.models import integrator, transmission
 
 FULL = plan.Size(quick=False)
 COUNTS = {"SI": 16, "AT": 40, "CC": 18}
@@ -20,7 +20,7 @@ def as_published(part):
             count = COUNTS[job.benchmark]
             listed = published.figures("table2" if part == "auto" else part, job.benchmark, method)
             if part == "section2":
-                names = list(job.requirements)
+                names, listed = list(job.requirements), [*listed, 3]
             else:
                 names = [f"{job.benchmark}{number}" for number in range(1, count + 1)]
             if part == "table1":
@@ -47,6 +47,7 @@ def test_the_report_lines_our_figures_up_with_the_papers(tmp_path):
     assert "| CC7 | 1 / 1 (2,251 / 2,259) |" in page
     assert "| SI | DE | 160 | 1,234 | 0 | 20.0 | 70.0 |" in lines
     assert "| AT32 | 12 of 50 (14 to 37%) | 12 of 50 (14 to 37%) |" in lines
+    assert "| AT32 with the conjunct at 55 mph | 3 of 50 (2 to 16%) |  |" in lines
     assert sum(line.startswith("| CC, of 180 | y") for line in lines) == 10
     assert not any("**" in line for line in lines if line.startswith("|"))
 
@@ -56,6 +57,22 @@ def test_methods_that_read_the_library_never_lose_an_entry():
         for method in job.methods.values():
             if isinstance(method, search.OSE | search.RRT | search.RandomGraph):
                 assert job.capacity >= job.budget
+
+
+def test_weighting_the_gears_changes_no_verdict():
+    model = transmission()
+    weighted = stl.load_requirements(next(plan.weighted_gears(FULL)).requirements)
+    printed = stl.load_requirements(list(weighted), stl.load_requirements(model.requirements))
+    random = np.random.default_rng(0)
+    ranges = {"speed": (0, 90), "RPM": (0, 6000), "gear": (1, 5)}
+    signals = {
+        name: np.repeat(random.integers(*span, (3000, 4)), 76, 1)[:, :301]
+        for name, span in ranges.items()
+    }
+    traces = Trace(model.time, signals, integer=["gear"])
+    verdicts = stl.satisfied(printed, traces)
+    assert verdicts.any(0).all() and not verdicts.all(0).any()
+    np.testing.assert_array_equal(stl.satisfied(weighted, traces), verdicts)
 
 
 def test_an_unknown_part_is_refused(capsys):

@@ -1,0 +1,1 @@
+"""A new method beside the paper's, on the same benchmarks, budgets and seeds."""
