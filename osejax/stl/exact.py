@@ -49,7 +49,9 @@ class Exact(Semantics):
         extreme = (self.xp.min if every else self.xp.max)(scores, axis=0, keepdims=True)
         if self.xp is np:
             return extreme
-        return self.xp.where(self.xp.isnan(scores).any(0, keepdims=True), np.nan, extreme)
+        # XLA's minimum may drop a NaN. The CPU vectorises this sum, and would not `any`.
+        undefined = self.xp.isnan(scores).sum(0, dtype=np.float32, keepdims=True) > 0
+        return self.xp.where(undefined, np.nan, extreme)
 
     def without_nudge(self, scores: Any) -> Any:
         """The robustness that `scores` stand for."""

@@ -164,4 +164,4 @@ class OSE(Perturbing):
             step_keys, library.points[parents]
         )
         uniform = jax.random.uniform(fresh_keys[0], children.shape)
-        return jnp.where(library.usable.any(), children, uniform), state
+        return jnp.where(library.usable[parents, None], children, uniform), state
