@@ -18,7 +18,7 @@ from osejax.search import Method
 from osejax.search.setup import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
 
-LIBRARY_BYTES = 2.2e9  # for the libraries of one unit, which keeps the process under 4 GB
+LIBRARY_BYTES = 2.6e9  # for the libraries of one unit, which keeps the process under 4 GB
 
 
 @dataclasses.dataclass(frozen=True)

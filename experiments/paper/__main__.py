@@ -1,5 +1,6 @@
 """Reproduce the paper's tables and figures. A run that was killed goes on where it stopped."""
 
+import os
 from collections.abc import Sequence
 
 from experiments.harness import command
@@ -45,4 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 if __name__ == "__main__":
+    # `configure` gives XLA a spare thread for batched linear algebra, which nothing here uses.
+    # Rounds of one simulation for each run lose a fifth of their time to handing it work.
+    os.environ.setdefault("PJRT_NPROC", "1")
     command.run(main)

@@ -55,6 +55,18 @@ def test_two_hosts_with_two_devices_each(tmp_path, alone):
 def test_large_factorisations_on_every_core_do_not_hang(monkeypatch):
     monkeypatch.delenv("PJRT_NPROC")
     program = (
+        "import osejax; osejax.configure(cache=False); import jax.numpy as jnp\n"
+        "from tests.search.toys import Static\n"
+        "root = lambda rows: jnp.linalg.cholesky(jnp.eye(150) + rows @ rows.T)\n"
+        "model = Static(lambda rows, p: {'y': root(rows)[-1, -1]}, segments=150)\n"
+        "osejax.falsify(model, 'y > 0', 'uniform', runs=4, budget=640, keep=())"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True, timeout=300)
+
+
+def test_cmaes_needs_no_spare_thread(monkeypatch):
+    monkeypatch.setenv("PJRT_NPROC", "1")
+    program = (
         "import osejax; osejax.configure(cache=False); from osejax.models import integrator\n"
         "model = integrator().replace(segments=150)\n"
         "osejax.falsify(model, 'always (y < 99)', 'cmaes', runs=64, budget=60, keep=())"

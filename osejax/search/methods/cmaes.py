@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from osejax.backend import on_cpu
 from osejax.errors import check_count
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
@@ -93,7 +94,7 @@ class CMAES(Method):
         """Sample a generation (equations 38 to 40), after a restart if one is due."""
         start_key, draw_key = jax.random.split(key)
         now, size = state.distribution, problem.space.size
-        root = jnp.linalg.cholesky(now.covariance)
+        root = _cholesky(now.covariance)
         spent = self._is_spent(now, root)
         now = select(spent, self._around(jax.random.uniform(start_key, (size,))), now)
         normals = jax.random.normal(draw_key, state.normals.shape)
@@ -157,6 +158,12 @@ class CMAES(Method):
         patience = 10 + 30 * len(now.mean) // self.batch_size
         sound = jnp.isfinite(root).all() & (widest > _LEAST_STEP) & (widest < 10)
         return ~sound | (now.flat >= _FLAT_GENERATIONS) | (now.stalled > patience)
+
+
+def _cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
+    """The CPU factors one run's matrix at a time, as a batch would wait for a spare thread."""
+    factor = jnp.linalg.cholesky
+    return (jax.custom_batching.sequential_vmap(factor) if on_cpu() else factor)(matrix)
 
 
 def _bound_penalty(state: Evolution, ranked: Float[Array, " batch"]) -> Float[Array, " batch"]:
