@@ -28,11 +28,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
     wanted = set(options.parts or (part for part in PARTS if part not in FOLLOW_UPS))
     if unknown := sorted(wanted - set(PARTS)):
         parser.error(f"unknown part {unknown[0]!r}; choose from {', '.join(PARTS)}")
-    if "figure4" in wanted:
-        wanted |= {"table2", "auto"}
     size = Size(options.quick)
     folders = command.folders("paper", "paper.md", options.quick, options.out)
     folders.work.mkdir(parents=True, exist_ok=True)
+    if "figure4" in wanted:
+        wanted |= {p for p in ("table2", "auto") if not (folders.results / f"{p}.csv").exists()}
+    wanted.add("report")  # so that the page never lags behind the results
     for number, part in enumerate(sorted(wanted, key=PARTS.index), 1):
         tell(f"Part {number} of {len(wanted)}: {part}")
         if searches := (SEARCHES | FOLLOW_UPS).get(part):

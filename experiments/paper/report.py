@@ -64,12 +64,14 @@ def costs(results: Path) -> str:
     parts = {f"`{part}`": units for part, units in run.items() if part not in FOLLOW_UPS}
     if parts:
         parts["Total"] = [unit for units in parts.values() for unit in units]
+    if papers := [u for u in parts.get("Total", ()) if u.get("search") not in ("auto", "gradient")]:
+        parts["Total without `auto` and `gradient`"] = papers
     parts |= {f"`{part}`": run[part] for part in FOLLOW_UPS if part in run}
     rows = []
     for part, units in parts.items():
         counts = [f"{column_sum(units, name):,.0f}" for name in ("simulations", "failed")]
         minutes, peak = column_sum(units, "seconds") / 60, max(int(u["peak_mb"]) for u in units)
-        counts = counts if "simulations" in units[0] else ["", ""]
+        counts = counts if any("simulations" in unit for unit in units) else ["", ""]
         rows.append([part, *counts, f"{minutes:.1f}", f"{peak / 1000:.1f}"])
     machines = "; ".join(dict.fromkeys(unit["machine"] for units in run.values() for unit in units))
     headings = ["Part", "Simulations", "Failed", "Minutes", "Peak GB"]
