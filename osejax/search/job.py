@@ -143,7 +143,10 @@ def propose(
     asks = renews & jnp.isnan(job.inherited).all()
     state = _same_kind(method, method.tell(problem, job.state, job.batch), job.state)
     state = select(job.asks > 0, state, job.state)
-    points, state = method.ask(problem, state, job.library, _key_for(job.key, job.asks + 1))
+    asked = method.ask(problem, state, job.library, _key_for(job.key, job.asks + 1))
+    if not isinstance(asked, tuple) or len(asked) != 2:
+        raise InputError(f"{type(method).__name__}.ask must end with `return points, state`.")
+    points, state = asked
     if jnp.shape(points) != job.batch.points.shape:
         raise InputError(
             f"{type(method).__name__}.ask returned points of shape {jnp.shape(points)}, but they "

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from osejax.backend import on_cpu
-from osejax.errors import check_count, unknown_name
+from osejax.errors import InputError, check_count, unknown_name
 from osejax.search.library import Library
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
@@ -85,6 +86,13 @@ class Method(eqx.Module):
     def __check_init__(self) -> None:
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
+        for step in ("init", "adopt", "ask", "tell", "loss", "counters"):
+            wanted = list(inspect.signature(getattr(Method, step)).parameters)
+            try:
+                inspect.signature(getattr(self, step)).bind(*wanted[1:])
+            except TypeError:
+                name = f"{type(self).__name__}.{step}"
+                raise InputError(f"{name} must be a method of ({', '.join(wanted)}).") from None
 
     def default_batch_size(self, model: Model) -> int:
         """Few points where each simulation is dear, and many where a GPU runs them at once."""

@@ -55,9 +55,8 @@ def load_from_file(target: str, wanted: Wanted[Loaded]) -> Loaded:
     """Run a Python file and return the value that `"file.py:name"` names.
 
     The name is that of the value, or of a function or class that makes it without arguments. It
-    can be left out if the file holds one such value, or else defines one such class. The file can
-    import its neighbours, its `__main__` block does not run, and what it prints goes to standard
-    error.
+    can be left out if the file holds just one such value or class. The file can import its
+    neighbours, its `__main__` block does not run, and what it prints goes to standard error.
 
     Raises:
         InputError: If the file or the name is missing, the file raises, or the value is not wanted.
@@ -162,8 +161,13 @@ def _candidates(module: ModuleType, kind: type) -> list[str]:
 
 def _only_name(module: ModuleType, file: str, wanted: Wanted[Any]) -> str:
     candidates = _candidates(module, wanted.kind)
-    values = [name for name in candidates if isinstance(getattr(module, name), wanted.kind)]
-    names = values or [name for name in candidates if inspect.isclass(getattr(module, name))]
+    found = {name: getattr(module, name) for name in candidates}
+    values = [value for value in found.values() if isinstance(value, wanted.kind)]
+
+    def is_unused_class(value: Any) -> bool:
+        return inspect.isclass(value) and not any(isinstance(made, value) for made in values)
+
+    names = [n for n, v in found.items() if isinstance(v, wanted.kind) or is_unused_class(v)]
     if len(names) != 1:
         choices = ", ".join(names or candidates) or "none"
         raise InputError(f"name the {wanted.noun}, as in {file}:NAME. Candidates: {choices}.")

@@ -71,8 +71,11 @@ def test_a_method_from_a_file_takes_its_options(osejax, tmp_path):
         (CORNERS + "number = 3", ":number", "'number' is int, not a method"),
         (CORNERS.replace("def ask", "def asks"), "", "abstract"),
         (CORNERS.replace("space.size", "size"), "", "line 9: AttributeError"),
+        ("from osejax.search import OSE\nBASE = OSE()" + CORNERS, "", "Candidates: BASE, Corners"),
+        (CORNERS.replace("library, key", "key"), "", "(self, problem, state, library, key)"),
+        (CORNERS.replace("shape), state", "shape)"), "", "return points, state"),
     ],
-    ids=["name", "two", "arguments", "kind", "no ask", "fault"],
+    ids=["name", "two", "arguments", "kind", "no ask", "fault", "helper", "signature", "no state"],
 )
 def test_a_faulty_method_file_is_bad_input(osejax, tmp_path, text, name, message):
     (tmp_path / "corners.py").write_text(text)
