@@ -17,7 +17,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("method", metavar="METHOD", help="file.py:name, or a name from --method")
     options = parser.parse_args(arguments)
     method, size = open_method(options.method), plan.Size(options.quick)
-    name, part = method_name(method), "table3" if method.per_requirement else "table2"
+    name = options.method.partition(".py:")[2] or method_name(method)
+    part = "table3" if method.per_requirement else "table2"
     out = options.out or command.WORK / ("quick" if size.quick else "") / "compare" / name
     folders = command.folders("paper", "paper.md", size.quick, out)
     folders.work.mkdir(parents=True, exist_ok=True)

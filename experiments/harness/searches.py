@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import itertools
 import time
 import warnings
@@ -17,6 +18,7 @@ from osejax.results.store.fingerprint import fingerprint
 from osejax.search import Method
 from osejax.search.setup import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
+from osejax.systems.hosts.packing import MODEL_FILES
 
 LIBRARY_BYTES = 2.6e9  # for the libraries of one unit, which keeps the process under 4 GB
 
@@ -118,8 +120,10 @@ def _settings(search: Search) -> list[Any]:
         methods={label: m.for_model(search.model) for label, m in search.methods.items()},
         requirements={name: str(formula) for name, formula in (named or {}).items()},
     )
-    # The fingerprint notices edits to a method that is not the library's own.
-    code = fingerprint(list(search.methods.values()))
+    # A user's method counts with its whole file, and with the code that it calls in others.
+    modules = {inspect.getmodule(method) for method in search.methods.values()}
+    files = sorted(inspect.getsource(module) for module in MODEL_FILES if module in modules)
+    code = fingerprint([*search.methods.values(), files])
     return [settled, search.model.output_step, search.model.trace_bytes, code]
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import gc
 import hashlib
 import json
@@ -19,6 +20,9 @@ import jax
 import numpy as np
 import psutil
 
+import osejax
+import osejax.models
+
 _RESTING_BYTES = 1.2e9  # above this, compiled programs are dropped to make room for libraries
 
 
@@ -32,8 +36,8 @@ class Unit(NamedTuple):
 
 
 def run_unit(folder: Path, title: str, settings: Any, compute: Callable[[], Any]) -> Unit:
-    """Compute a JSON value, unless `folder` holds one with the same title and settings."""
-    described = json.dumps([title, describe(settings)], sort_keys=True)
+    """Compute a JSON value, unless `folder` holds one with the same title, settings and code."""
+    described = json.dumps([title, describe(settings), _code_digest()], sort_keys=True)
     digest = hashlib.sha256(described.encode()).hexdigest()[:12]
     path = folder / f"{re.sub(r'[^A-Za-z0-9]+', '-', title)[:100]}-{digest}.json"
     with contextlib.suppress(FileNotFoundError, TypeError, ValueError):  # a damaged one is redone
@@ -99,6 +103,14 @@ def machine() -> str:
         found = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
         kind = f"cores of {found[1] if found else platform.machine()}"
     return f"{jax.device_count()} {kind}, jax {jax.__version__}"
+
+
+@functools.cache
+def _code_digest() -> str:
+    """A digest of the library's and the models' source."""
+    folders = (Path(package.__path__[0]) for package in (osejax, osejax.models))
+    files = sorted(file for folder in folders for file in folder.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
 def _resident() -> int:
