@@ -2,7 +2,6 @@
 
 import functools
 
-import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -103,7 +102,7 @@ def test_failed_simulations_are_counted_and_never_win(name):
     assert result.runs[0].failed == failing.sum() > 0
     np.testing.assert_array_equal(library.traces.status != Status.OK, failing)
     assert result["R"].input[0, 0] <= 0
-    chex.assert_tree_all_finite((library.lower, library.upper))
+    assert np.isfinite([library.lower, library.upper]).all()
 
 
 def test_it_goes_on_when_every_simulation_fails(name):
