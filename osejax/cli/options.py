@@ -38,6 +38,9 @@ Segments = Annotated[
 OutputStep = Annotated[
     float | None, option("--output-step", "SECONDS", "The time between output samples.")
 ]
+Step = Annotated[
+    float | None, option("--step", "SECONDS", "The solver's step, or an FMU's communication step.")
+]
 Interpolation = Annotated[
     str | None, option("--interpolation", "KIND", "constant, linear or cubic between the rows.")
 ]

@@ -36,6 +36,7 @@ def simulate(
     delimiter: options.Delimiter = None,
     decimal: options.DecimalMark = None,
     time_column: options.TimeColumn = None,
+    step: options.Step = None,
 ) -> None:
     """Simulate one input in float64, and print the outputs as CSV.
 
@@ -47,6 +48,7 @@ def simulate(
         inputs=options.parse_bounds("--input", inputs),
         horizon=horizon,
         output_step=output_step,
+        step=step,
         interpolation=interpolation,
         parameters=in_file.get("parameters", {}) | options.parse_values("--param", parameters),
         timeout=timeout,

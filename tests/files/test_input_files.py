@@ -112,3 +112,10 @@ def test_wrong_shapes_are_not_written():
         format_trace(Trace([0], {"x": [[1], [2]]}))
     with pytest.raises(InputError, match=r"the model takes \(2, 1\)"):
         format_input(InputSpace({"u": (0, 1)}, 1, 2), np.zeros((3, 1)), 0.1, {})
+
+
+def test_the_step_is_a_setting_but_the_word_is_not(save):
+    space = InputSpace({"u": (0, 1)}, 1, 2)
+    text = format_input(space, np.zeros((2, 1)), 0.1, {}, step=1 / 300)
+    remarks = "Step response\n# Step 2: gain = 5\n# steps = 4\n"
+    assert read_input(save(remarks + text), ["u"]).settings["step"] == 1 / 300

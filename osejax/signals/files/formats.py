@@ -22,8 +22,8 @@ class InputFile(NamedTuple):
     Attributes:
         times: The time of each row in seconds, starting at 0.
         rows: The values, with the columns in the model's order.
-        settings: Those of `horizon`, `output_step`, `interpolation` and `parameters` that the
-            file gives, for `model.replace(segments=times, **settings)`.
+        settings: Those of `horizon`, `output_step`, `step`, `interpolation` and `parameters`
+            that the file gives, for `model.replace(segments=times, **settings)`.
     """
 
     times: Float[np.ndarray, " rows"]
@@ -104,12 +104,17 @@ def format_input(
     rows: Float[np.ndarray, "segments inputs"],
     output_step: float,
     parameters: Mapping[str, float],
+    *,
+    step: float | None = None,
 ) -> str:
-    """An input as CSV at full precision, with all that its replay needs in leading comments."""
+    """An input as CSV at full precision, with all that its replay needs in leading comments.
+
+    `step` is the solver's step or an FMU's communication step, if it is not the model's own.
+    """
     rows = np.asarray(rows, np.float64)
     if rows.shape != space.shape:
         raise InputError(f"the input has shape {rows.shape}, but the model takes {space.shape}.")
-    settings = format_settings(space.horizon, output_step, space.interpolation, parameters)
+    settings = format_settings(space.horizon, output_step, space.interpolation, parameters, step)
     columns = [_format_numbers(column) for column in (space.times, *rows.T)]
     return "\n".join(settings) + "\n" + _format_table(space.names, columns)
 

@@ -16,6 +16,7 @@ from osejax.signals.interpolation import INTERPOLATIONS
 _EXAMPLES = {
     "horizon": "# horizon = 30",
     "output_step": "# output_step = 0.1",
+    "step": "# step = 0.01",
     "interpolation": "# interpolation = linear",
     "parameter": "# parameter k = 1.25",
 }
@@ -25,12 +26,17 @@ _OPENING = re.compile(r"(#*)[\s,;|]*(output[ -]step|\w+)(.*)", re.IGNORECASE)
 
 
 def format_settings(
-    horizon: float, output_step: float, interpolation: str, parameters: Mapping[str, float]
+    horizon: float,
+    output_step: float,
+    interpolation: str,
+    parameters: Mapping[str, float],
+    step: float | None = None,
 ) -> list[str]:
     """The lines that `parse_settings` reads."""
     lines = [
         f"# horizon = {_shortest(horizon)}",
         f"# output_step = {_shortest(output_step)}",
+        *([] if step is None else [f"# step = {_shortest(step)}"]),
         f"# interpolation = {interpolation}",
     ]
     for name, value in parameters.items():
@@ -67,8 +73,13 @@ def _add_setting(settings: dict[str, Any], line: str) -> None:
     if not (opening := _OPENING.fullmatch(line)):
         return
     is_comment, key, rest = opening[1], re.sub("[ -]", "_", opening[2].lower()), opening[3]
+    # "Step" also opens titles and remarks, such as "# Step 2: gain = 5".
+    if key == "step" and not (is_comment and rest.lstrip(_PADDING).startswith("=")):
+        return
     if key not in _EXAMPLES:
-        if is_comment and "=" in rest and difflib.get_close_matches(key, _EXAMPLES, cutoff=0.8):
+        # Too many words are one letter from "step" to be taken for slips.
+        slips = difflib.get_close_matches(key, _EXAMPLES.keys() - {"step"}, cutoff=0.8)
+        if is_comment and "=" in rest and slips:
             raise unknown_name("setting", key, _EXAMPLES)
         return
     name, equals, value = (part.strip(_PADDING) for part in rest.rpartition("="))
