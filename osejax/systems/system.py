@@ -13,6 +13,7 @@ from osejax.errors import InputError, check_count, check_positive, unknown_name
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Trace, check_names
 from osejax.systems.events import Guard, Rule, Sampled
+from osejax.systems.loops import tied_to
 from osejax.systems.model import JaxModel
 from osejax.systems.solvers import State, explicit_stages
 from osejax.systems.stepping import integrate
@@ -128,6 +129,19 @@ class System(JaxModel):
             return self
         step = min(self.step or self.output_step, self.output_step)
         return self.replace(step=step / REPLAY_REFINEMENT)
+
+    def _sample(
+        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]
+    ) -> list[Any]:
+        """The initial state and one result of each rule. Its jaxpr tells if the model changed."""
+        values = {**self.parameters, **parameters}
+        state = self._initial_state(values, self.continuous)
+        row = jnp.asarray(inputs, float)[0]
+        t, u = row.sum(), dict(zip(self.space.names, row, strict=True))
+        x = tied_to(t, state)
+        rules = [self.vector_field, self.output, *(logic.update for logic in self.sampled)]
+        rules += [rule for g in self.guards for rule in (g.condition, g.reset, g.when)]
+        return [state, *(rule(t, dict(x), u, values) for rule in rules if rule is not None)]
 
     def _initial_state(self, values: dict[str, Any], continuous: Sequence[str]) -> State:
         defaults = self.state(values) if callable(self.state) else self.state
