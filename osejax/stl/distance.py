@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 from osejax.signals.trace import Trace
 from osejax.stl.folds import pad
 from osejax.stl.formula import Formula
-from osejax.stl.plan import Step
+from osejax.stl.plan import Span, Step
 from osejax.stl.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics import Formulas, Semantics, as_tuple, on_host_or_device, shaped_like
 from osejax.stl.windows import Window
@@ -22,7 +22,7 @@ class Shortfall(Semantics):
 
     true, false = 0.0, np.inf
 
-    def adjusted(self, margin: Any, steps: list[Step]) -> Any:
+    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
         """Count whole numbers in whole steps: gear 3 lacks 1 of `gear > 3`, at a margin of 0."""
 
         def lacking(step: Step) -> float:

@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from osejax.errors import InputError
-from osejax.signals.trace import Trace
+from osejax.signals.trace import Status, Trace
+from osejax.stl.endings import is_partial, moved_back, produced
 from osejax.stl.folds import along_time
 from osejax.stl.formula import Formula
-from osejax.stl.plan import Plan
+from osejax.stl.plan import Plan, Span, Step
 from osejax.stl.semantics import (
     Formulas,
     Semantics,
@@ -19,7 +20,7 @@ from osejax.stl.semantics import (
     plan_for,
     require_trace,
 )
-from osejax.stl.windows import Window
+from osejax.stl.windows import Window, locate
 
 
 class Exact(Semantics):
@@ -27,9 +28,33 @@ class Exact(Semantics):
 
     No score is then 0, so its sign is the Boolean semantics. The nudge is the smallest normal
     number, since XLA flushes smaller ones to 0.
+
+    Past the end of a partial trace every predicate counts as true, and so does its negation. No
+    continuation could score more than that, so a negative score is a violation beyond mending.
     """
 
     overlaps = True
+
+    def __init__(self, xp: Any, trace: Trace) -> None:
+        super().__init__(xp, trace)
+        may_be_partial = xp is not np or np.any(is_partial(trace))
+        self.produced = produced(xp, trace) if may_be_partial else None
+
+    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
+        """Infinite at the samples that were not produced."""
+        if self.produced is None:
+            return margin
+        instants = along_time(np.arange(*span, dtype=np.int32), margin)
+        return self.xp.where(instants < self.produced, margin, self.true)
+
+    def first_instant(self, formulas: tuple[Formula, ...], positive: bool = True) -> Any:
+        """NaN where a partial trace leaves the verdict open."""
+        scores, trace = super().first_instant(formulas, positive), self.margins.trace
+        if self.produced is None:
+            return scores
+        read = [locate(trace.stamps, (0, formula.horizon), 0, 1).high[0] for formula in formulas]
+        is_complete = np.array(read, np.int32) <= self.produced[..., None]
+        return self.xp.where(is_complete | (scores < 0), scores, np.nan)
 
     def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
         """The nudged margin."""
@@ -82,6 +107,11 @@ class Hopeful(Exact):
 def _evaluate(xp: Any, formulas: tuple[Formula, ...], trace: Trace, single: bool) -> Any:
     exact = Exact(xp, trace)
     scores = exact.first_instant(formulas)
+    if xp is np and (off_grid := np.asarray(trace.status == Status.ENDED_OFF_GRID)).any():
+        earlier = Exact(np, moved_back(trace)).first_instant(formulas)
+        exact.produced = exact.produced - off_grid
+        on_grid = exact.first_instant(formulas)
+        scores = np.fmin(on_grid, np.where((scores < 0) & (earlier < 0), scores, np.nan))
     scores = scores[..., 0] if single else scores
     return exact.without_nudge(scores)[()], scores > 0
 
@@ -100,7 +130,8 @@ def evaluate(
 
     Returns:
         Two arrays of shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
-        Where a needed value is undefined, the robustness is NaN and the verdict False.
+        Where a needed value is undefined, the robustness is NaN and the verdict False. The same
+        holds for a failed simulation, unless the samples that it produced settle the verdict.
 
     Raises:
         InputError: If a signal is unknown, or a window is too narrow to hold a sample.

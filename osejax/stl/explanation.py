@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from osejax.errors import InputError
-from osejax.signals.trace import Trace
+from osejax.signals.trace import Status, Trace
 from osejax.stl import witness
-from osejax.stl.exact import Exact, may_hold_later, require_single
+from osejax.stl.endings import is_partial
+from osejax.stl.exact import Exact, evaluate, may_hold_later, require_single
 from osejax.stl.formula import Formula
 from osejax.stl.margins import Margins
 from osejax.stl.nodes import COMPARISONS, signal_names
@@ -82,6 +83,11 @@ def explain(formula: Formula | str, trace: Trace) -> Explanation:
     exact, plan = Exact(np, trace), plan_for(formulas, trace)
     scores = exact.run(plan, keep=True)
     score = scores[plan.roots[0]][:1]
+    if is_partial(trace) and np.isnan(evaluate(formulas, trace)[0][0]):
+        raise InputError(
+            f"the simulation stopped with the status {Status(int(trace.status)).name}, and what it "
+            "produced does not settle the verdict. Mend the model, or shorten the requirement."
+        )
     if np.isnan(score[0]):
         raise _undefined(scores, trace)
     satisfied, robustness = bool(score[0] > 0), float(exact.without_nudge(score)[0])

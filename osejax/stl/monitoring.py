@@ -7,10 +7,13 @@ import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.files import read_trace
 from osejax.signals.trace import Trace
 from osejax.stl.checks import check
+from osejax.stl.endings import produced
 from osejax.stl.exact import require_single
 from osejax.stl.explanation import Explanation, explain, refuse_nan
 from osejax.stl.nodes import signal_names
@@ -106,7 +109,7 @@ def monitor(
         raise InputError("delimiter, decimal and time_column apply only to a file; leave them out.")
     require_single(tuple(requirements.values())[:1], trace)
     notices = tuple(check(requirements, trace))
-    refuse_nan(trace, signals, (0, trace.time.size))
+    refuse_nan(trace, signals, (0, int(produced(np, trace))))
     verdicts = {name: explain(formula, trace) for name, formula in requirements.items()}
     for notice in notices:
         warnings.warn(notice, Notice, stacklevel=2)

@@ -53,7 +53,7 @@ class Semantics(abc.ABC):
         rows = [self.scales.rows[step.node] for step in steps]
         return inverses[rows[0] : rows[0] + 1] if len(rows) == 1 else inverses[np.array(rows)]
 
-    def adjusted(self, margin: Any, steps: list[Step]) -> Any:
+    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
         """The margins that `predicate` gets: those of one step, or of several along axis 1."""
         return margin
 
@@ -127,7 +127,7 @@ class Semantics(abc.ABC):
         if step.op == "predicate":
             margin, holds = self.margins.compare(step.node, step.span)
             margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
-            margin = self.adjusted(margin, [step])
+            margin = self.adjusted(margin, [step], step.span)
             return self.predicate(margin, holds, self.inverse_scales([step])[0])
         if step.op in ("true", "false"):
             return self.margins.full(step.span, getattr(self, step.op))

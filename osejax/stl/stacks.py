@@ -138,7 +138,7 @@ class _Stacks:
         margin, holds = self.margins.compare_each([step.node for step in group], left)
         positive = self.margins.per_member([step.positive for step in group])
         scales = self.semantics.inverse_scales(group).reshape(positive.shape)
-        margin = self.semantics.adjusted(jnp.where(positive, margin, -margin), group)
+        margin = self.semantics.adjusted(jnp.where(positive, margin, -margin), group, span)
         return self.semantics.predicate(margin, holds == positive, scales)
 
     def _reductions(self, group: list[Step]) -> Array:

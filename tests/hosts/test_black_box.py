@@ -1,5 +1,7 @@
 """What a black-box function is given, and what is made of its answer."""
 
+import datetime
+
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -96,7 +98,6 @@ def test_members_of_a_batch_have_their_own_stamps_and_fail_alone():
         ({"y": np.ones(9) * 1j}, "complex"),
         ({"y": [0.5] * 9}, "the integer output 'y' is 0.5"),
         ({"y": [np.inf] * 9}, "'y' is infinite at time 0 s"),
-        ({"time": [0, 3], "y": [0, 0]}, "stops at 3 s, short of the horizon"),
         ({"time": [1, 4], "y": [0, 0]}, "starts at 1 s"),
         ({"time": [0, 3, 2, 4], "y": [0] * 4}, "runs backwards, from 3 s to 2 s"),
     ],
@@ -134,3 +135,34 @@ def test_bad_batches_are_refused():
         box(print).run_batch(ROWS[0], {})
     with pytest.raises(InputError, match="2 values for 3 inputs"):
         box(print, parameters={"k": 1}).run_batch(ROWS, {"k": np.zeros(2)})
+
+
+@pytest.mark.parametrize(
+    ("answer", "status", "produced"),
+    [
+        ({"time": [0, 1], "y": [0, 2]}, Status.ENDED_EARLY, [0, 1, 2]),
+        ({"time": [0], "y": [7]}, Status.ENDED_EARLY, [7]),
+        ({"time": [0, 1.25], "y": [0, 2.5]}, Status.ENDED_OFF_GRID, [0, 1, 2, 2.5]),
+        ({"time": [0, 1, 4], "y": [0, 2, np.inf]}, Status.DIVERGED, [0, 1, 2]),
+        ({"time": [0, 1, np.nan], "y": [0, 2, 0]}, Status.DIVERGED, [0, 1, 2]),
+        ({"y": np.ma.masked_equal([1, 2, -9999, *[0] * 6], -9999)}, Status.DIVERGED, [1, 2]),
+    ],
+)
+def test_what_was_produced_before_the_end_is_kept(answer, status, produced):
+    trace, reason = answer_with(answer)
+    assert trace.status == status and reason
+    np.testing.assert_array_equal(trace["y"], produced + [np.nan] * (9 - len(produced)))
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        np.array([0, 4000], "timedelta64[ms]"),
+        np.array(["2024-03-01T23:59:58", "2024-03-02T00:00:02"], "datetime64[ns]"),
+        [datetime.timedelta(0), datetime.timedelta(seconds=4)],
+        [datetime.datetime(2024, 3, 1, 0, 0, second) for second in (5, 9)],
+    ],
+)
+def test_durations_and_dates_are_read_as_seconds(time):
+    trace, _ = answer_with({"time": time, "y": [0, 8]})
+    assert trace["y"].tolist() == list(range(9))

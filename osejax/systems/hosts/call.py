@@ -6,6 +6,7 @@ It must import nothing from the package.
 
 import bisect
 import dataclasses
+import datetime
 import itertools
 import os
 import sysconfig
@@ -14,7 +15,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 # Instants closer than this, relative to the horizon, are one instant rounded in two ways.
 TIME_TOLERANCE = 1e-9
@@ -105,7 +106,10 @@ class Scenario:
 
 
 class Outcome(NamedTuple):
-    """How one simulation ended: the name of its `Status`, why it failed, or else its outputs."""
+    """How one simulation ended: the name of its `Status`, why it failed, and its outputs.
+
+    The outputs are NaN from where it failed, or `None` if it gave none.
+    """
 
     status: str
     reason: str = ""
@@ -113,11 +117,14 @@ class Outcome(NamedTuple):
 
 
 class SimulationFailure(Exception):
-    """A failure whose message says all, so that no place in the code is added to it."""
+    """A failure whose message says all, so that no place in the code is added to it.
 
-    def __init__(self, reason: str, status: str = "RAISED") -> None:
+    `answer` is what the simulation produced until then, with its stamps under `"time"`.
+    """
+
+    def __init__(self, reason: str, status: str = "RAISED", answer: Any = None) -> None:
         super().__init__(reason)
-        self.status = status
+        self.status, self.answer = status, answer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -139,19 +146,25 @@ class Call:
 
     def make(self, function: Callable[[Scenario], Any]) -> list[Outcome]:
         """Call the function once, and return an outcome for each simulation."""
-        grid = self.scenario.time.copy()
+        grid, failure = self.scenario.time.copy(), None
         try:
-            members = self._members(function(self.scenario))
+            try:
+                answer = function(self.scenario)
+            except SimulationFailure as error:
+                if error.answer is None:
+                    raise
+                answer, failure = error.answer, _failure(error)
+            members = self._members(answer)
         except KeyboardInterrupt:
             raise
         except BaseException as error:
-            return [_failure(error)] * self.size
+            return [failure or _failure(error)] * self.size
         outcomes = []
         for time, signals in members:
             try:
-                outcomes.append(Outcome("OK", values=self._on_grid(grid, time, signals)))
+                outcomes.append(self._outcome(grid, time, signals, failure))
             except Exception as error:
-                outcomes.append(_failure(error))
+                outcomes.append(failure or _failure(error))
         return outcomes
 
     def _members(self, answer: Any) -> list[tuple[Any, dict[str, Any]]]:
@@ -184,41 +197,45 @@ class Call:
             for member in range(self.size)
         ]
 
-    def _on_grid(
-        self, grid: Float[np.ndarray, " time"], stamps: Any, signals: dict[str, Any]
-    ) -> Float[np.ndarray, "outputs time"]:
+    def _outcome(
+        self,
+        grid: Float[np.ndarray, " time"],
+        stamps: Any,
+        signals: dict[str, Any],
+        failure: Outcome | None,
+    ) -> Outcome:
+        """One simulation's outputs on the grid, as far as they reach and are finite."""
         is_single = getattr(stamps, "dtype", None) == np.float32
         tolerance = grid[-1] * (3e-7 if is_single else TIME_TOLERANCE)
-        time = grid if stamps is None else _check_time(stamps, grid[-1], tolerance)
-        # Of repeated stamps the last one counts: the value after the event.
-        before = np.searchsorted(time, grid + tolerance, side="right") - 1
-        between = grid - time[before] > tolerance
-        after = np.minimum(before + between, time.size - 1)
-        share = np.zeros_like(grid)
-        np.divide(grid - time[before], time[after] - time[before], share, where=after > before)
-
-        resampled = []
-        for name, raw in signals.items():
-            values = _as_vector(name, raw)
-            if values.size != time.size:
-                raise SimulationFailure(
-                    f"output {name!r} has {values.size} values for {time.size} time stamps. Return "
-                    "one for each of scenario.time, or your own stamps under 'time'."
-                )
-            used = values[: after[-1] + 1]
-            if (bad := np.flatnonzero(~np.isfinite(used))).size:
-                value = "NaN" if np.isnan(used[bad[0]]) else "infinite"
-                reason = f"output {name!r} is {value} at time {time[bad[0]]:g} s."
-                raise SimulationFailure(reason, "DIVERGED")
-            if name not in self.integer_outputs:
-                resampled.append(values[before] + share * (values[after] - values[before]))
-            elif (bad := np.flatnonzero(abs(used - used.round()) > 1e-9)).size:
-                raise SimulationFailure(
-                    f"the integer output {name!r} is {used[bad[0]]} at time {time[bad[0]]:g} s."
-                )
-            else:
-                resampled.append(values[before].round())
-        return np.array(resampled)
+        time = grid if stamps is None else _check_time(stamps, tolerance)
+        table = np.array([_one_for_each(time, *signal) for signal in signals.items()])
+        used = _samples_needed(time, grid[-1], tolerance)
+        finite = np.isfinite(table[:, :used]).all(0) & np.isfinite(time[:used])
+        if not finite.all():
+            used = int(finite.argmin())
+            failure = failure or _divergence(time[used], self.outputs, table[:, used])
+        if failure and not (used and time[used - 1] >= -tolerance):
+            return failure
+        time, table = time[:used], table[:, :used]
+        held = np.isin(self.outputs, self.integer_outputs)
+        for row, sample in np.argwhere(held[:, None] & (abs(table - table.round()) > 1e-9)):
+            raise SimulationFailure(
+                f"the integer output {self.outputs[row]!r} is {table[row, sample]} at time "
+                f"{time[sample]:g} s."
+            )
+        table[held] = table[held].round()
+        values = _resampled(time, table, held, grid, tolerance)
+        reached = int(np.searchsorted(grid, time[-1] + tolerance, side="right"))
+        if failure:
+            # Even a failure after the last sample must leave its mark in the trace.
+            values[:, min(reached, grid.size - 1) :] = np.nan
+            return failure._replace(values=values)
+        if reached == grid.size:
+            return Outcome("OK", values=values)
+        is_off_grid = bool(time[-1] > grid[reached - 1] + tolerance)
+        values[:, reached + is_off_grid :] = np.nan
+        reason = f"the output stops at {time[-1]:.12g} s, short of the horizon of {grid[-1]:g} s."
+        return Outcome("ENDED_OFF_GRID" if is_off_grid else "ENDED_EARLY", reason, values)
 
 
 def describe(error: BaseException) -> str:
@@ -245,7 +262,7 @@ def _as_vector(name: str, raw: Any) -> Float[np.ndarray, " stamps"]:
     try:
         if np.iscomplexobj(raw):
             raise TypeError("they are complex")
-        values = np.asarray(raw, np.float64)
+        values = np.ma.filled(np.ma.asarray(raw, np.float64), np.nan)
     except (TypeError, ValueError) as error:
         raise SimulationFailure(f"{name!r} must hold real numbers: {error}.") from None
     if values.size == 0 or values.size != max(values.shape, default=0):
@@ -255,17 +272,68 @@ def _as_vector(name: str, raw: Any) -> Float[np.ndarray, " stamps"]:
     return values.ravel()
 
 
-def _check_time(stamps: Any, horizon: float, tolerance: float) -> Float[np.ndarray, " stamps"]:
-    time = _as_vector("time", stamps)
-    if not np.isfinite(time).all():
-        raise SimulationFailure("the time stamps hold NaN or infinity.", "DIVERGED")
+def _one_for_each(time: np.ndarray, name: str, raw: Any) -> Float[np.ndarray, " stamps"]:
+    values = _as_vector(name, raw)
+    if values.size != time.size:
+        raise SimulationFailure(
+            f"output {name!r} has {values.size} values for {time.size} time stamps. Return one "
+            "for each of scenario.time, or your own stamps under 'time', also if it ends early."
+        )
+    return values
+
+
+def _in_seconds(stamps: Any) -> Any:
+    """Durations as seconds, and dates as seconds since the first."""
+    array = np.ravel(np.asanyarray(stamps))
+    if not array.size:
+        return stamps
+    if isinstance(array[0], np.datetime64 | datetime.datetime):
+        array = array - array[0]
+    if isinstance(array[0], np.timedelta64 | datetime.timedelta):
+        return array.astype("timedelta64[ns]") / np.timedelta64(1, "s")
+    return stamps
+
+
+def _check_time(stamps: Any, tolerance: float) -> Float[np.ndarray, " stamps"]:
+    time = _as_vector("time", _in_seconds(stamps))
+    time = np.where(np.isfinite(time), time, np.nan)
     if (back := np.flatnonzero(np.diff(time) < -tolerance)).size:
         before, after = time[back[0] : back[0] + 2]
         raise SimulationFailure(f"time runs backwards, from {before:.12g} s to {after:.12g} s.")
     if time[0] > tolerance:
         raise SimulationFailure(f"the output starts at {time[0]:.12g} s; it must start at 0.")
-    if time[-1] < horizon - tolerance:
-        raise SimulationFailure(
-            f"the output stops at {time[-1]:.12g} s, short of the horizon of {horizon:g} s."
-        )
+    if (time < -tolerance).all():
+        raise SimulationFailure(f"the output stops at {time[-1]:.12g} s, before the start at 0.")
     return np.maximum.accumulate(time)
+
+
+def _samples_needed(time: Float[np.ndarray, " stamps"], horizon: float, tolerance: float) -> int:
+    """Those up to the horizon, and the next if none lies on it."""
+    within = int(np.searchsorted(time, horizon + tolerance, side="right"))
+    return within if within and time[within - 1] >= horizon - tolerance else within + 1
+
+
+def _divergence(
+    instant: float, names: tuple[str, ...], sample: Float[np.ndarray, " outputs"]
+) -> Outcome:
+    if np.isnan(instant):
+        return Outcome("DIVERGED", "the time stamps hold NaN or infinity.")
+    row = int(np.isfinite(sample).argmin())
+    value = "NaN" if np.isnan(sample[row]) else "infinite"
+    return Outcome("DIVERGED", f"output {names[row]!r} is {value} at time {instant:g} s.")
+
+
+def _resampled(
+    time: Float[np.ndarray, " stamps"],
+    table: Float[np.ndarray, "outputs stamps"],
+    held: Bool[np.ndarray, " outputs"],
+    grid: Float[np.ndarray, " time"],
+    tolerance: float,
+) -> Float[np.ndarray, "outputs time"]:
+    """The outputs on the grid, linear between the stamps unless `held`, and held past the last."""
+    # Of repeated stamps the last one counts: the value after the event.
+    before = np.searchsorted(time, grid + tolerance, side="right") - 1
+    after = np.minimum(before + (grid - time[before] > tolerance), time.size - 1)
+    share = np.zeros_like(grid)
+    np.divide(grid - time[before], time[after] - time[before], share, where=after > before)
+    return table[:, before] + share * ~held[:, None] * (table[:, after] - table[:, before])

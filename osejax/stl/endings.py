@@ -1,0 +1,52 @@
+"""How much of a trace a simulation produced before it failed or ended."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Int
+
+from osejax.signals.trace import Status, Trace
+
+
+def is_partial(trace: Trace) -> Bool[Array, "*batch"]:
+    """The traces whose simulation did not reach the horizon."""
+    return (trace.status != Status.OK) & (trace.status != Status.UNDEFINED)
+
+
+def produced(xp: Any, trace: Trace) -> Int[Array, "*batch"]:
+    """The number of samples that can be judged: for a partial trace, those before a non-finite one.
+
+    A partial trace that is finite throughout does not say where it failed, so none of it counts.
+    """
+    size, partial = trace.time.size, xp.asarray(is_partial(trace))
+
+    def count() -> Any:
+        instants, first = xp.arange(size, dtype=np.int32), xp.full(partial.shape, size, np.int32)
+        for values in trace.values:
+            first = xp.minimum(first, xp.where(xp.isfinite(values), size, instants).min(-1))
+        is_marked = (first < size) | (trace.status == Status.ENDED_OFF_GRID)
+        return xp.where(partial, xp.where(is_marked, first, 0), size).astype(np.int32)
+
+    def whole() -> Any:
+        return xp.full(partial.shape, size, np.int32)
+
+    if xp is np:
+        return count() if partial.any() else whole()
+    # Only the host weighs a last sample that lies between two instants: see `moved_back`.
+    return jax.lax.cond(partial.any(), count, whole) - (trace.status == Status.ENDED_OFF_GRID)
+
+
+def moved_back(trace: Trace) -> Trace:
+    """A trace that ended off the grid, with its last values at the instant before the end.
+
+    They really lie between the two instants, so a violation must stand at either one.
+    """
+    last = produced(np, trace)[..., None] - 1
+    instants = np.arange(trace.time.size)
+    off_grid = np.asarray(trace.status == Status.ENDED_OFF_GRID)[..., None]
+    signals = {}
+    for name, values in trace.signals.items():
+        moved = np.where(instants == last - 1, np.take_along_axis(values, last, -1), values)
+        signals[name] = np.where(off_grid, np.where(instants < last, moved, np.nan), values)
+    return Trace(trace.stamps, signals, integer=trace.integer, status=trace.status)
