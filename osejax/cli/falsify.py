@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import osejax
 from osejax.cli import options, streams
-from osejax.cli.models import open_model
+from osejax.cli.models import open_job, parse_parameters
 from osejax.cli.options import option
 from osejax.errors import InputError
 from osejax.results.result import Result
@@ -89,6 +89,7 @@ def falsify(
     start: Annotated[
         Path | None, option("--start", "DIR", "Start from the library of a stored run.")
     ] = None,
+    step: options.Step = None,
 ) -> int:
     """Search for inputs that make a model violate its requirements."""
     method_settings = options.given(
@@ -102,8 +103,9 @@ def falsify(
         horizon=horizon,
         segments=options.parse_segments(segments),
         output_step=output_step,
+        step=step,
         interpolation=interpolation,
-        parameters=options.parse_values("--param", parameters),
+        parameters=parse_parameters(model_name, parameters),
         search=options.parse_bounds("--search", search),
         timeout=timeout,
         workers=workers,
@@ -113,8 +115,7 @@ def falsify(
         _check_plot_path(plot, out)
     with streams.prints_diverted():
         result = osejax.falsify(
-            open_model(model_name, model_settings),
-            specs or None,
+            *open_job(model_name, model_settings, specs),
             chosen,
             key=seed,
             budget=budget,

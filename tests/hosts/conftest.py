@@ -30,12 +30,15 @@ def build_fmu(tmp_path_factory):
         stubs = [f"__attribute__((weak)) int {name}(void) {{ return 3; }}" for name in declared]
         (folder / "unused.c").write_text("\n".join(stubs))
         flags = ["-shared", "-fPIC", f"-I{headers}", *["-DFIXED_STEP"] * fixed_step]
-        command = ["cc", *flags, source, "unused.c", "-lm", "-o", "library"]
+        command = ["cc", *flags, source, "unused.c", "-lm", "-pthread", "-o", "library"]
         subprocess.run(command, cwd=folder, check=True)
         return folder / "library"
 
-    def build(version, edits=None, fixed_step=False, platform=None):
+    def build(version, edits=None, fixed_step=False, platform=None, extra=(), quirk="plant"):
+        """`extra` has more variables, and `quirk` is a token that `plant.h` knows."""
         description = (PLANT / f"fmi{version}.xml").read_text()
+        description = description.replace("</ModelVariables>", "".join(extra) + "</ModelVariables>")
+        description = re.sub('(guid|Token)="plant"', rf'\1="{quirk}"', description)
         if fixed_step:
             description = description.replace('StepSize="true"', 'StepSize="false"')
         for old, new in (edits or {}).items():
@@ -45,6 +48,7 @@ def build_fmu(tmp_path_factory):
         path = tmp_path_factory.mktemp("fmu") / "plant.fmu"
         with zipfile.ZipFile(path, "w") as archive:
             archive.writestr("modelDescription.xml", description)
+            archive.writestr("resources/table.txt", "42")
             library = f"binaries/{platform}/plant{fmpy.sharedLibraryExtension}"
             archive.write(compile_library(version, fixed_step), library)
         return path

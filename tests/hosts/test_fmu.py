@@ -76,7 +76,7 @@ def test_local_variables_and_a_late_start(build_fmu, version):
     path = build_fmu(version, {'startTime="0" stopTime="4"': 'startTime="10" stopTime="12"'})
     trace = run(path, rows([0]), segments=1, outputs=["clock", "steps"], output_step=1)
     np.testing.assert_allclose(trace["clock"], [10, 11, 12])
-    assert trace["steps"].tolist() == [0, 10, 20]
+    assert trace["steps"].tolist() == [0, 1, 2]
 
 
 def test_array_elements_are_named_from_one(build_fmu):
@@ -101,12 +101,12 @@ def test_faults_fail_one_simulation_each(build_fmu, version):
         Status.RAISED,
         Status.CRASHED,
         Status.DIVERGED,
-        Status.RAISED,
+        Status.ENDED_EARLY,
         Status.OK,
     ]
     assert "at time 2 s" in reasons[0] and "valve 3 is stuck" in reasons[0]
     assert "'y' is NaN at time 2.1 s" in reasons[2]
-    assert ("discard" if version == 2 else "ended the simulation at 2.1 s") in reasons[3]
+    assert "stops at 2.1 s" in reasons[3]
     np.testing.assert_allclose(trace["y"][4], step_responses(trace.time, [2], [1]), atol=1e-12)
 
 

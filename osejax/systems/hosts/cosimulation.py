@@ -4,85 +4,101 @@ Worker processes load this file without the rest of osejax, so that they start w
 Of the package it may import only `call`.
 """
 
+import ctypes
 import dataclasses
 import math
-import os
-import tempfile
-import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import fmpy
 import numpy as np
+from fmpy import fmi2
 from fmpy.fmi1 import FMICallException
-from fmpy.simulation import instantiate_fmu
 from jaxtyping import Float
 
 from osejax.systems.hosts.call import TIME_TOLERANCE, Scenario, SimulationFailure
 
+if TYPE_CHECKING:
+    from osejax.systems.hosts.fmu_library import Library
+
 MAX_STEPS = 10_000_000
-_FATAL = 4  # the status after which no FMI function may be called
-# FMPy changes directory while it loads a library, and has one logger for the whole process.
-_ONE_AT_A_TIME = threading.Lock()
+_STRUCTURE = "structure"  # stands for all structural parameters, which are set together
 
 
 @dataclasses.dataclass(frozen=True)
 class Variable:
-    """A numeric variable of an FMU. An array has a name and a start value for each element."""
+    """A variable of an FMU. An array has a name and a start value for each element."""
 
+    name: str
     names: tuple[str, ...]
     reference: int
     accessor: str  # what follows `get` and `set` in the name of the FMI function
-    start: tuple[float, ...]
-    bounds: tuple[float | None, float | None]
-    levels: tuple[int, ...]  # the values of an enumeration
+    start: tuple[float, ...]  # empty for a string, and where the description does not say
+    limits: tuple[float, float]  # `min` and `max`, or infinite
+    items: tuple[tuple[str, int], ...]  # the names and values of an enumeration
     is_continuous: bool
+    is_structural: bool
+
+    @property
+    def key(self) -> tuple[str, int]:
+        """What a variable shares with its aliases."""
+        return self.accessor, self.reference
 
     @property
     def is_integer(self) -> bool:
         """Whether the variable takes whole numbers only."""
-        return self.accessor not in ("Real", "Float32", "Float64")
+        return self.accessor not in ("Real", "Float32", "Float64", "String")
+
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """The values of a Boolean or an enumeration, in order."""
+        return (0, 1) if self.accessor == "Boolean" else tuple(sorted(v for _, v in self.items))
 
     def nearest(self, values: Any) -> list[Any]:
-        """The closest values that the variable can take, as Python numbers."""
+        """The closest values that the variable can take, as Python objects."""
+        if self.accessor == "String":
+            return list(values)
         values = np.asarray(values, np.float64)
-        if levels := (0, 1) if self.accessor == "Boolean" else self.levels:
+        if levels := self.levels:
             return np.take(levels, abs(values[..., None] - levels).argmin(-1)).tolist()
-        return (np.floor(values + 0.5).astype(np.int64) if self.is_integer else values).tolist()
+        if not self.is_integer:
+            return values.tolist()
+        whole = np.floor(values)
+        return np.frompyfunc(int, 1, 1)(whole + (values - whole >= 0.5)).tolist()
+
+    def changes(self, parameters: Mapping[str, Any]) -> dict[int, Any]:
+        """By index, the elements to which `parameters` give another value than their start."""
+        changed = {i: parameters[name] for i, name in enumerate(self.names) if name in parameters}
+        for index, start in enumerate(map(float, self.start)):
+            value = changed.get(index, start)
+            if value == start or (math.isnan(value) and math.isnan(start)):
+                changed.pop(index, None)
+        return changed
 
 
-@dataclasses.dataclass(eq=False)
+@dataclasses.dataclass(eq=False, repr=False)
 class Cosimulation:
     """The function of an FMU's black box. Each simulation has a new instance of the FMU."""
 
     path: str
+    library: "Library"
     inputs: tuple[Variable, ...]
     outputs: tuple[Variable, ...]
     parameters: tuple[Variable, ...]
-    step: float | None
+    step: float | None  # as the user asked
+    own_step: float | None  # as the FMU suggests
     has_fixed_step: bool
     start_time: float
     tolerance: float | None
 
     def __post_init__(self) -> None:
-        self._owned: Any = tempfile.TemporaryDirectory(prefix="osejax-", ignore_cleanup_errors=True)
-        self._folder = self._owned.name
-        fmpy.extract(self.path, self._folder)
-        self._description = fmpy.read_model_description(self._folder, validate=False)
+        self._refused: set[Hashable] = set()
 
     def __repr__(self) -> str:
         return f"Cosimulation({self.path!r})"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_owned": None, "_description": None}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        if os.path.isdir(self._folder):
-            self._description = fmpy.read_model_description(self._folder, validate=False)
-        else:  # on another machine
-            self.__post_init__()
+        return {**vars(self), "_refused": set()}
 
     def communication_points(
         self,
@@ -99,11 +115,15 @@ class Cosimulation:
             rows = rows[:1]
         off_grid = abs(rows - grid[np.rint(rows / grid[1]).astype(int)]) > tolerance
         needed = np.union1d(grid, rows[off_grid])
-        step = self.step or (_common_step(needed) if self.has_fixed_step else grid[1])
+        if self.has_fixed_step:
+            step = self.step or self.own_step or _common_step(needed)
+        else:
+            step = self.step or grid[1]
         if horizon / step > MAX_STEPS:
             raise SimulationFailure(
                 f"the FMU would take {horizon / step:.3g} steps of {step:g} s, and the limit is "
-                f"{MAX_STEPS:,}. Use a larger step=, a shorter horizon or evenly spaced segments."
+                f"{MAX_STEPS:,}. Use a larger step (--step), a shorter horizon or evenly spaced "
+                "segments."
             )
         if self.has_fixed_step:
             if (missed := needed[abs(needed - np.rint(needed / step) * step) > tolerance]).size:
@@ -111,7 +131,7 @@ class Cosimulation:
                     f"the FMU takes only fixed steps of {step:g} s, and none ends at "
                     f"{missed[0]:g} s, where an input jumps or an output is sampled. Choose "
                     "segments (--segments) and an output step (--output-step) that are whole "
-                    "numbers of steps, or another step=."
+                    "numbers of steps, or another step (--step)."
                 )
             return np.arange(round(horizon / step) + 1) * horizon / round(horizon / step)
         counts = np.maximum(np.ceil(np.diff(needed) / step - 1e-6), 1)
@@ -119,91 +139,189 @@ class Cosimulation:
         return np.interp(np.arange(ends[-1] + 1), ends, needed)
 
     def __call__(self, scenario: Scenario) -> dict[str, Any]:
-        """Simulate one scenario, and return the outputs on its grid."""
-        log: list[str] = []
-
-        def remember(*arguments: Any) -> None:
-            log[:] = [*log[-2:], (arguments[-1] or b"").decode(errors="replace").strip()]
-
-        with _ONE_AT_A_TIME:
-            instance, is_fatal, directory = None, False, os.getcwd()
+        """Simulate one scenario, and return the outputs as far as the FMU went."""
+        while True:
             try:
-                instance = instantiate_fmu(
-                    self._folder, self._description, "CoSimulation", logger=remember
+                answer, reason, refused = self.library.isolated(
+                    _Simulation(self, scenario, self._refused).run
                 )
-                return self._simulate(instance, scenario)
-            except Exception as error:
-                is_fatal = getattr(error.__cause__ or error, "status", None) == _FATAL
-                logged = f" The FMU logged: {' / '.join(log)}" if log else ""
-                raise SimulationFailure(f"{error}{logged}") from None
-            finally:
-                os.chdir(directory)  # FMPy does not come back if the library fails to load
-                if instance is not None and not is_fatal:
-                    instance.freeInstance()
+            except ChildProcessError as error:
+                raise SimulationFailure(str(error), "CRASHED") from None
+            if refused is None:
+                break
+            # Some FMUs let nobody set a variable. That is no failure while it is to keep its start.
+            self._refused.add(refused)
+        if reason:
+            raise SimulationFailure(reason, answer=answer)
+        return answer
 
-    def _simulate(self, instance: Any, scenario: Scenario) -> dict[str, Any]:
-        points = self.communication_points(
+
+class _Simulation:
+    """The calls on one instance."""
+
+    def __init__(self, model: Cosimulation, scenario: Scenario, refused: set[Hashable]) -> None:
+        self.model, self.scenario, self.refused = model, scenario, refused
+        self.is_fmi2 = model.library.interface.is_fmi2
+        self.points = model.communication_points(
             scenario.time, scenario.row_times, scenario.interpolation
         )
-        tolerance = scenario.horizon * TIME_TOLERANCE
-        sampled = set(np.searchsorted(points, scenario.time - tolerance).tolist())
+        self.clock: list[float] = (model.start_time + self.points).tolist()
+        self.tolerance = max(scenario.horizon * TIME_TOLERANCE, 4 * math.ulp(self.clock[-1]))
+        self.stamps: list[float] = []
+        self.samples: list[list[float]] = []
+        self.stepping_from: float | None = None
+        self.setting_to_start: Hashable = None
+
+    def run(self) -> tuple[Any, str, Hashable]:
+        """The outputs, the reason for a failure, and what refused its own start value."""
+        reason = ""
+        try:
+            with self.model.library.instance() as self.fmu:
+                self._simulate()
+        except Exception as error:
+            when = "" if self.stepping_from is None else f"at time {self.stepping_from:g} s, "
+            log = " / ".join(self.model.library.last_messages())
+            reason = f"{when}{error}" + (f" The FMU logged: {log}" if log else "")
+        if not self.samples:
+            return None, reason, self.setting_to_start
+        names = [name for variable in self.model.outputs for name in variable.names]
+        answer = dict(zip(names, np.array(self.samples, np.float64).T, strict=True))
+        return answer | {"time": np.array(self.stamps)}, reason, None
+
+    def _simulate(self) -> None:
+        fmu, points, grid = self.fmu, self.points, self.scenario.time
+        at_samples = np.searchsorted(points, grid - self.scenario.horizon * TIME_TOLERANCE)
+        stamps = dict(zip(at_samples.tolist(), grid.tolist(), strict=True))
         # An FMU holds its inputs over a step, and the middle value makes that second order.
         instants = np.append(0.0, (points[:-1] + points[1:]) / 2)
         schedule = [
-            (getattr(instance, f"set{v.accessor}"), [v.reference], _values(v, scenario, instants))
-            for v in self.inputs
+            (getattr(fmu, f"set{v.accessor}"), [v.reference], _values(v, self.scenario, instants))
+            for v in self.model.inputs
         ]
-        clock = (self.start_time + points).tolist()
-        fixed_step = points[1].item() if self.has_fixed_step else None
-
-        self._initialise(instance, scenario, schedule, clock[-1])
-        samples = [self._read(instance)]
-        for index in range(1, len(clock)):
+        self.getters = [
+            (getattr(fmu, f"get{v.accessor}"), _get_arguments(v), v.accessor == "Boolean")
+            for v in self.model.outputs
+        ]
+        self._initialise(schedule)
+        self._record(0.0)
+        for index, self.stepping_from in enumerate(points[:-1].tolist(), 1):
             for set_values, reference, values in schedule:
                 if values[index] != values[index - 1]:
                     set_values(reference, values[index])
-            now = clock[index - 1]
-            try:
-                answer = instance.doStep(now, fixed_step or clock[index] - now)
-            except FMICallException as error:
-                raise SimulationFailure(f"at time {points[index - 1]:g} s, {error}") from error
-            if answer and answer[1] and (index < len(clock) - 1 or answer[3] < clock[-1] - 1e-9):
-                raise SimulationFailure(
-                    f"the FMU ended the simulation at {answer[3] - self.start_time:g} s, short of "
-                    f"the horizon of {scenario.horizon:g} s."
-                )
-            if index in sampled:
-                samples.append(self._read(instance))
-        instance.terminate()
-        names = [name for variable in self.outputs for name in variable.names]
-        return dict(zip(names, np.array(samples, np.float64).T, strict=True))
+            ended = self._step(self.clock[index - 1], self.clock[index])
+            if ended is None or ended >= self.clock[index] - self.tolerance:
+                if index in stamps or ended is not None:
+                    self._record(stamps.get(index) or points[index].item())
+            elif ended - self.model.start_time > self.stamps[-1] + self.tolerance:
+                self._record(ended - self.model.start_time)
+            if ended is not None:
+                break
+        self.stepping_from = None
+        fmu.terminate()
 
-    def _initialise(
-        self, instance: Any, scenario: Scenario, schedule: Sequence[Any], stop_time: float
-    ) -> None:
-        for variable in self.parameters:
-            values = tuple(scenario.parameters[name] for name in variable.names)
-            if values != variable.start:
-                set_values = getattr(instance, f"set{variable.accessor}")
-                set_values([variable.reference], variable.nearest(values))
-        # Some FMUs refuse a last step that passes the stop time by a rounding error.
-        experiment = self.tolerance, self.start_time, stop_time + scenario.horizon * TIME_TOLERANCE
-        if self._description.fmiVersion.startswith("2"):
-            instance.setupExperiment(*experiment)
-            instance.enterInitializationMode()
-        else:
-            instance.enterInitializationMode(*experiment)
+    def _initialise(self, schedule: Sequence[Any]) -> None:
+        experiment = self.model.tolerance, self.clock[0], self.clock[-1]
+        if self.is_fmi2:
+            self.fmu.setupExperiment(*experiment)
+        self._set_parameters()
+        self.fmu.enterInitializationMode(*(() if self.is_fmi2 else experiment))
         for set_values, reference, values in schedule:
             set_values(reference, values[0])
-        instance.exitInitializationMode()
+        self.fmu.exitInitializationMode()
 
-    def _read(self, instance: Any) -> list[float]:
+    def _set_parameters(self) -> None:
+        """Set every parameter, since the binary's start values need not be the description's."""
+        variables: dict[Hashable, Variable] = {}
+        changes: dict[Hashable, dict[int, Any]] = {}
+        for variable in self.model.parameters:
+            variables.setdefault(variable.key, variable)
+            if changed := variable.changes(self.scenario.parameters):
+                nearest = zip(changed, variable.nearest(list(changed.values())), strict=True)
+                changes.setdefault(variable.key, {}).update(nearest)
+
+        def assign(variable: Variable) -> None:
+            values = dict(enumerate(variable.start)) | changes.get(variable.key, {})
+            set_values = getattr(self.fmu, f"set{variable.accessor}")
+            set_values([variable.reference], [values[i] for i in range(len(variable.names))])
+
+        # Changes come last, in case the FMU derives another variable's start from one.
+        due = [v for key, v in variables.items() if key not in changes and v.start]
+        due = [v for v in due if v.key not in self.refused] + [variables[key] for key in changes]
+        structural = [variable for variable in due if variable.is_structural]
+        is_changed = any(variable.key in changes for variable in structural)
+        if is_changed or (structural and _STRUCTURE not in self.refused):
+            self.setting_to_start = None if is_changed else _STRUCTURE
+            self.fmu.enterConfigurationMode()
+            for variable in structural:
+                assign(variable)
+            self.fmu.exitConfigurationMode()
+        for variable in due:
+            if not variable.is_structural:
+                self.setting_to_start = None if variable.key in changes else variable.key
+                assign(variable)
+        self.setting_to_start = None
+
+    def _step(self, now: float, end: float) -> float | None:
+        """Take one step. If the FMU ends the simulation, return the time that it has reached."""
+        step = self.points[1].item() if self.model.has_fixed_step else end - now
+        # FMUs refuse a step that passes the stop time, even by a rounding error.
+        while now + step > self.clock[-1]:
+            if self.model.has_fixed_step:
+                now -= math.ulp(max(abs(now), step))
+            else:
+                step = math.nextafter(step, 0)
+        if self.is_fmi2:
+            return self._step_fmi2(now, step)
+        _, is_over, is_early, reached = self.fmu.doStep(now, step)
+        if is_over:
+            # Only an early return obliges an FMU to fill in the time.
+            return reached if is_early or reached >= now - self.tolerance else end
+        if not is_early or reached >= end - self.tolerance:
+            return None
+        if self.model.has_fixed_step or not reached > now:
+            raise SimulationFailure("the FMU returned early from a step, which was not allowed.")
+        return self._step(reached, end)
+
+    def _step_fmi2(self, now: float, step: float) -> float | None:
+        try:
+            self.fmu.doStep(now, step)
+        except FMICallException as error:
+            if error.status != fmi2.fmi2Discard:
+                raise
+            try:
+                is_over = self._status("Boolean", fmi2.fmi2Terminated)
+            except FMICallException as second:  # the step stays the cause, but fatal is fatal
+                error.status, is_over = second.status, False
+            if not is_over:
+                raise
+            reached = self._status("Real", fmi2.fmi2LastSuccessfulTime)
+            return now if reached is None else reached
+        return None
+
+    def _status(self, accessor: str, kind: int) -> Any:
+        """What an FMI 2 FMU says about its last step, or None if it cannot say."""
+        value = getattr(fmi2, f"fmi2{accessor}")()
+        ask = getattr(self.fmu, f"fmi2Get{accessor}Status")
+        try:
+            ask(self.fmu.component, kind, ctypes.byref(value))
+        except FMICallException as error:
+            if error.status != fmi2.fmi2Discard:
+                raise
+            return None
+        return value.value
+
+    def _record(self, stamp: float) -> None:
         sample: list[float] = []
-        for variable in self.outputs:
-            size = [len(variable.names)] if len(variable.names) > 1 else []
-            values = getattr(instance, f"get{variable.accessor}")([variable.reference], *size)
-            sample += list(map(bool, values)) if variable.accessor == "Boolean" else values
-        return sample
+        for get_values, arguments, is_boolean in self.getters:
+            values = get_values(*arguments)
+            sample += map(bool, values) if is_boolean else values
+        self.stamps.append(stamp)
+        self.samples.append(sample)
+
+
+def _get_arguments(variable: Variable) -> tuple[Any, ...]:
+    size = len(variable.names)
+    return ([variable.reference], size) if size > 1 else ([variable.reference],)
 
 
 def _values(variable: Variable, scenario: Scenario, instants: Float[np.ndarray, " steps"]) -> Any:

@@ -1,26 +1,27 @@
 """Co-simulation FMUs as black boxes."""
 
-import importlib.util
-import itertools
+import dataclasses
+import hashlib
 import math
 import os
-import zipfile
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Self
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from osejax.errors import InputError, check_positive, unknown_name
+from osejax.errors import InputError, Notice, check_positive, unknown_name
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Trace, check_names
+from osejax.stl import load_requirements
+from osejax.systems.hosts import fmu_values as values
 from osejax.systems.hosts.blackbox import DEFAULT_TIMEOUT, BlackBox
 from osejax.systems.hosts.call import SimulationFailure
-
-if TYPE_CHECKING:
-    from osejax.systems.hosts.cosimulation import Variable
+from osejax.systems.hosts.fmu_description import Description, by_name, read_description
 
 _MAX_DEFAULT_SAMPLES = 10_000
 
@@ -28,22 +29,97 @@ _MAX_DEFAULT_SAMPLES = 10_000
 class Fmu(BlackBox):
     """The black box that `load_fmu` returns."""
 
-    if TYPE_CHECKING:  # mypy would otherwise make up a dataclass's constructor
+    function: Any = eqx.field(static=True)
+    _description: Description = eqx.field(static=True)
 
-        def __init__(self, function: Any, **settings: Any) -> None: ...
+    def __init__(self, function: Any, *, description: Description, **settings: Any) -> None:
+        self._description = description
+        BlackBox.__init__(self, function, **settings)
+        self._check_values()
+
+    @property
+    def settable(self) -> tuple[str, ...]:
+        """The names that `parameters=` and `search=` accept. A string has no default."""
+        return tuple(self._description.settable)
+
+    def check_settable(self, names: Iterable[str]) -> None:
+        """Refuse any name that is not in `settable`."""
+        super().check_settable(name for name in names if name not in self._description.settable)
+
+    @property
+    def notices(self) -> list[str]:
+        """Where the FMU will not do just what the settings say."""
+        found = []
+        for name, variable in by_name(self.function.inputs).items():
+            (lower, upper), (least, most) = self.space.inputs[name], values.declared_range(variable)
+            if lower < least or upper > most:
+                found.append(
+                    f"The bounds of {name} go beyond the FMU's range for it, {least:g} to {most:g}."
+                )
+        for name, value in self.parameters.items():
+            variable = self._description.settable[name]
+            if variable.is_integer and (nearest := variable.nearest([value])[0]) != value:
+                found.append(f"{name} cannot be {value:g}, so the FMU gets {nearest}.")
+        if internal := self._description.internal_step:
+            found += _between_steps("output samples", self.time, internal, "--output-step")
+            if self.space.names and self.space.interpolation == "constant":
+                found += _between_steps("input jumps", self.space.times, internal, "--segments")
+        return found
+
+    def replace(self, *, step: float | None = None, **settings: Any) -> Self:
+        """Return a copy with another communication step, or the settings of `BlackBox.replace`."""
+        description = self._description
+        settings["inputs"] = values.without_aliases(description, settings.get("inputs") or {})
+        given = settings.get("parameters") or {}
+        settings["parameters"] = values.parse_parameters(description, given)
+        changed = super().replace(**settings)
+        changed._check_values()
+        if step is None:
+            return changed
+        function = dataclasses.replace(self.function, step=check_positive("step", step))
+        return changed._with(function=function)
+
+    def recording(self, names: Iterable[str]) -> Self:
+        """Return a copy that also records the variables with these names."""
+        outputs = tuple(dict.fromkeys([*self.outputs, *names]))
+        if outputs == self.outputs:
+            return self
+        variables, integer_outputs = _recorded(self._description, outputs)
+        function = dataclasses.replace(self.function, outputs=variables)
+        return self._with(function=function, outputs=outputs, integer_outputs=integer_outputs)
 
     def run_batch(
         self,
         inputs: Float[np.ndarray, "batch segments inputs"],
         parameters: Mapping[str, Float[np.ndarray, " batch"]],
     ) -> tuple[Trace, list[str]]:
-        """Simulate each input exactly once, after checking that the FMU can take the steps."""
-        stepper: Any = self.function
+        """Simulate each input exactly once, after checking that the FMU can take it."""
+        space = self.space
         try:
-            stepper.communication_points(self.time, self.space.times, self.space.interpolation)
+            self.function.communication_points(self.time, space.times, space.interpolation)
         except SimulationFailure as error:
             raise InputError(str(error)) from None
-        return super().run_batch(inputs, parameters)
+        if np.shape(inputs)[1:] == space.shape:
+            self._check_inputs(np.moveaxis(inputs, -1, 0))
+        values.check_parameters(self._description, self.parameters, parameters)
+        self._notify()
+        model = self
+        if self.workers == 0 and self.function.library.needs_process:
+            model = self._with(workers=1, timeout=math.inf)
+        return BlackBox.run_batch(model, inputs, parameters)
+
+    def _check_values(self) -> None:
+        self._check_inputs(self.space.inputs.values())
+        values.check_parameters(self._description, self.parameters, self.space.search)
+
+    def _check_inputs(self, columns: Iterable[Any]) -> None:
+        variables = by_name(self.function.inputs)
+        for name, column in zip(self.space.names, columns, strict=True):
+            values.check_range(name, variables[name], column, declared=False)
+
+    def _notify(self) -> None:
+        for notice in self.notices:
+            warnings.warn(notice, Notice, stacklevel=1)  # one place, so Python shows each once
 
 
 def load_fmu(
@@ -56,7 +132,7 @@ def load_fmu(
     interpolation: str | None = None,
     output_step: float | None = None,
     step: float | None = None,
-    parameters: Mapping[str, float] | None = None,
+    parameters: Mapping[str, Any] | None = None,
     search: Bounds | Iterable[str] | None = None,
     requirements: Any = None,
     require_bounds: bool = True,
@@ -73,14 +149,16 @@ def load_fmu(
         inputs: Bounds that replace or complete those in the FMU, as in `{"u": (0, 1)}`. Integer,
             Boolean and enumeration inputs are rounded to the nearest value that they can take.
         outputs: The variables to record, local ones included. Default: the FMU's outputs.
+            Those that `requirements` name are recorded too.
         horizon: Seconds to simulate. Default: the length of the FMU's default experiment.
         segments: The number of rows in an input, or the time of each row. Default: 10.
         interpolation: `"constant"` (the default), `"linear"` or `"cubic"` between the rows.
         output_step: Seconds between output samples. Default: the FMU's step, or the multiple
             of it that gives at most 10,000 samples, else a hundredth of the horizon.
-        step: The longest communication step. Default: the FMU's own, else the output step.
-            Steps also end at each input jump and each output sample.
-        parameters: Values for the FMU's parameters and exact start values.
+        step: The longest communication step. Default: the output step, or the FMU's own if it
+            takes only fixed steps. Steps also end at each input jump and each output sample.
+        parameters: Values for the FMU's parameters and exact start values: numbers, strings, the
+            names of an enumeration's items, or whole arrays.
         search: The bounds of those that a search may choose, or only their names if the FMU
             has bounds for them.
         requirements: What `falsify` checks when it is given no requirements.
@@ -90,159 +168,120 @@ def load_fmu(
         workers: The number of worker processes, as for `BlackBox`.
         executor: Where to run the simulations, as for `BlackBox`.
     """
-    description = _read_description(Path(path))
+    description, given = _describe(Path(path), parameters or {})
     from osejax.systems.hosts.cosimulation import Cosimulation
+    from osejax.systems.hosts.fmu_library import open_library
 
-    numeric = [
-        (entry, _variable(entry, description.fmiVersion))
-        for entry in description.modelVariables
-        if entry.type not in ("String", "Binary", "Clock") and not entry.clocks
-    ]
-    driven = [variable for entry, variable in numeric if entry.causality == "input"]
-    settable = [variable for entry, variable in numeric if _is_settable(entry) and variable.start]
-    if outputs is None:
-        outputs = _by_name(variable for entry, variable in numeric if entry.causality == "output")
-        if not outputs:
-            raise InputError(f"{path} declares no outputs. Name variables to record with outputs=.")
-    everything = _by_name(variable for _, variable in numeric)
-    outputs = _check_known("variable", check_names("output", outputs), everything)
-
-    defaults = {name: v.start[i] for v in settable for i, name in enumerate(v.names)}
-    _check_known("parameter", parameters or {}, defaults)
-    start, stop, own_step, tolerance = _default_experiment(description)
-    if horizon is None and (stop is None or stop <= start):
-        raise InputError(f"{path} gives no stop time. Pass horizon= (--horizon SECONDS).")
-    horizon = check_positive("horizon", stop - start if horizon is None else horizon)
-    step = own_step if step is None else check_positive("step", step)
-    has_fixed_step = not description.coSimulation.canHandleVariableCommunicationStepSize
-    if output_step is None:
-        output_step = _default_output_step(horizon, step if has_fixed_step else own_step)
-    input_bounds = _input_bounds(_by_name(driven), inputs or {}, require_bounds)
-    search_bounds = _search_bounds(_by_name(settable), search or {})
-    try:
-        function = Cosimulation(
-            path=os.path.abspath(path),
-            inputs=tuple(driven),
-            outputs=tuple(dict.fromkeys(everything[name] for name in outputs)),
-            parameters=tuple(settable),
-            step=step,
-            has_fixed_step=has_fixed_step,
-            start_time=start,
-            tolerance=tolerance,
+    formulas = {} if requirements is None else load_requirements(requirements)
+    named = [name for formula in formulas.values() for name in formula.signals]
+    listed = by_name(description.outputs) if outputs is None else check_names("output", outputs)
+    recorded = tuple(dict.fromkeys([*listed, *named]))
+    if not recorded and outputs is None and not require_bounds:
+        recorded = tuple(by_name(v for v in description.locals if v.name != "time"))
+    if not recorded and outputs is None:
+        raise InputError(
+            f"{path} declares no outputs. Name variables to record with outputs=, or give "
+            "requirements on them (--spec)."
         )
+    variables, integer_outputs = _recorded(description, recorded)
+
+    if horizon is None:
+        if description.stop_time is None:
+            raise InputError(f"{path} gives no stop time. Pass horizon= (--horizon SECONDS).")
+        horizon = description.stop_time - description.start_time
+    horizon = check_positive("horizon", horizon)
+    step = None if step is None else check_positive("step", step)
+    if output_step is None:
+        fixed_step = step if description.has_fixed_step else None
+        output_step = _default_output_step(horizon, fixed_step or description.step)
+
+    driven: dict[Any, Any] = {}
+    for variable in description.inputs:
+        driven.setdefault(variable.key, variable)
+    bounds = values.without_aliases(description, inputs or {})
+    bounds = values.input_bounds(driven.values(), bounds, require_bounds)
+    searched = values.search_bounds(description, search or {})
+    try:
+        with open(path, "rb") as archive:
+            digest = hashlib.file_digest(archive, "sha256").hexdigest()
+        library = open_library(os.path.abspath(path), digest, description.interface)
     except Exception as error:
         raise InputError(f"{path} cannot be unpacked: {error}") from None
-    return Fmu(
+    function = Cosimulation(
+        path=os.path.abspath(path),
+        library=library,
+        inputs=tuple(driven.values()),
+        outputs=variables,
+        parameters=description.parameters,
+        step=step,
+        own_step=description.step,
+        has_fixed_step=description.has_fixed_step,
+        start_time=description.start_time,
+        tolerance=description.tolerance,
+    )
+    defaults = {
+        name: float(start)
+        for variable in description.parameters
+        for name, start in zip(variable.names, variable.start, strict=False)
+    }
+    model = Fmu(
         function,
-        inputs=input_bounds,
-        outputs=outputs,
-        integer_outputs=[name for name in outputs if everything[name].is_integer],
+        description=description,
+        inputs=bounds,
+        outputs=recorded,
+        integer_outputs=integer_outputs,
         horizon=horizon,
         segments=10 if segments is None else segments,
         interpolation=interpolation or "constant",
         output_step=output_step,
-        parameters={**defaults, **(parameters or {})},
-        search=search_bounds,
+        parameters=defaults | given,
+        search=searched,
         requirements=requirements,
         name=Path(path).stem,
         timeout=DEFAULT_TIMEOUT if timeout is None else timeout,
         workers=workers,
         executor=executor,
     )
+    if require_bounds:  # else the segments are yet to come, with the input
+        model._notify()
+    return model
 
 
-def _read_description(path: Path) -> Any:
-    if importlib.util.find_spec("fmpy") is None:
-        raise InputError("FMUs need FMPy. Install the extra osejax[fmu], or: pip install fmpy")
-    import fmpy
-
-    if not path.is_file():
-        raise InputError(f"{path}: no such file. Check the name and the folder.")
-    if not zipfile.is_zipfile(path):
-        raise InputError(f"{path} is not an FMU, or is damaged: an FMU is a ZIP archive.")
-    try:
-        # Exporters often break rules of the schema that do not matter here.
-        description = fmpy.read_model_description(str(path), validate=False)
-        platforms = fmpy.supported_platforms(str(path))
-    except Exception as error:
-        raise InputError(f"{path} has no readable modelDescription.xml: {error}") from None
-    if description.fmiVersion.startswith("1") or description.coSimulation is None:
-        raise InputError(
-            f"{path} is not an FMI 2 or FMI 3 co-simulation FMU. Export it again as one."
-        )
-    native = f"binaries/{fmpy.platform_tuple}/"
-    with zipfile.ZipFile(path) as archive:
-        has_native = any(name.startswith(native) for name in archive.namelist())
-    if fmpy.platform not in platforms and not has_native:
-        raise InputError(
-            f"{path} has no binary for {fmpy.platform}, only: {', '.join(platforms) or 'none'}. "
-            "Export it for this platform, or build its C code with `fmpy compile`."
-        )
-    return description
+def _describe(path: Path, parameters: Mapping[str, Any]) -> tuple[Description, dict[str, Any]]:
+    """The description with its arrays at the sizes that `parameters` give, and those parsed."""
+    description, sizes = read_description(path), {}
+    for name, value in parameters.items():
+        variable = description.settable.get(name)
+        if variable and variable.is_structural and variable.reference in description.sizes:
+            size = values.parse_parameters(description, {name: value})[name]
+            if variable.changes({name: size}):
+                values.check_range(name, variable, size, declared=True)
+                (sizes[variable.reference],) = variable.nearest([size])
+    if sizes:
+        description = read_description(path, sizes)
+    return description, values.parse_parameters(description, parameters)
 
 
-def _variable(entry: Any, version: str) -> "Variable":
-    from osejax.systems.hosts.cosimulation import Variable
-
-    indices = itertools.product(*(range(1, size + 1) for size in entry.shape or ()))
-    names = tuple(
-        f"{entry.name}[{','.join(map(str, index))}]" if index else entry.name for index in indices
-    )
-    words = str("" if entry.start is None else entry.start).lower().split()
-    start = tuple(float({"true": "1", "false": "0"}.get(word, word)) for word in words)
-    levels = tuple(sorted(int(item.value) for item in getattr(entry.declaredType, "items", ())))
-    lower, upper = _limit(entry, "min"), _limit(entry, "max")
-    if extremes := (0, 1) if entry.type == "Boolean" else levels:
-        lower = extremes[0] if lower is None else lower
-        upper = extremes[-1] if upper is None else upper
-    enumeration = "Integer" if version.startswith("2") else "Int64"
-    return Variable(
-        names=names,
-        reference=entry.valueReference,
-        accessor=enumeration if entry.type == "Enumeration" else entry.type,
-        start=start * len(names) if len(start) == 1 else start,
-        bounds=(lower, upper),
-        levels=levels,
-        is_continuous=entry.type in ("Real", "Float32", "Float64")
-        and entry.variability in (None, "continuous"),
-    )
-
-
-def _limit(entry: Any, side: str) -> float | None:
-    """A variable's own bound, or its type's. The ends of the number range stand for none."""
-    text = getattr(entry, side)
-    if text is None:
-        text = getattr(entry.declaredType, side, None)
-    largest = 2**31 - 1 if "Int" in entry.type else 1e30
-    return None if text is None or abs(float(text)) >= largest else float(text)
-
-
-def _is_settable(entry: Any) -> bool:
-    if entry.causality in ("local", "output"):
-        return entry.initial == "exact" and entry.variability != "constant"
-    return entry.causality == "parameter"
-
-
-def _by_name(variables: Iterable["Variable"]) -> dict[str, "Variable"]:
-    return {name: variable for variable in variables for name in variable.names}
-
-
-def _check_known(kind: str, names: Iterable[str], known: Mapping[str, Any]) -> list[str]:
-    names = list(names)
+def _recorded(
+    description: Description, names: Sequence[str]
+) -> tuple[tuple[Any, ...], tuple[str, ...]]:
+    """The variables that hold these names, and the names that are integers."""
+    known = by_name(description.recordable)
     for name in names:
         if name not in known:
-            raise unknown_name(kind, name, known)
-    return names
+            raise unknown_name("variable", name, known)
+    variables = tuple(dict.fromkeys(known[name] for name in names))
+    return variables, tuple(name for name in names if known[name].is_integer)
 
 
-def _default_experiment(description: Any) -> tuple[float, Any, float | None, float | None]:
-    """The start time, stop time, step and tolerance that the FMU suggests."""
-    start, stop, step, tolerance = (
-        float(getattr(description.defaultExperiment, name, None) or 0)
-        for name in ("startTime", "stopTime", "stepSize", "tolerance")
-    )
-    step = step or float(description.coSimulation.fixedInternalStepSize or 0)
-    return start, stop or None, step or None, tolerance or None
+def _between_steps(what: str, instants: Any, internal_step: float, option: str) -> list[str]:
+    steps = np.asarray(instants) / internal_step
+    if (abs(steps - np.rint(steps)) <= 1e-6 + 1e-9 * steps).all():
+        return []
+    return [
+        f"The FMU computes in fixed internal steps of {internal_step:g} s, and some {what} fall "
+        f"between them, where its values are stale. {option} can put them on whole steps."
+    ]
 
 
 def _default_output_step(horizon: float, step: float | None) -> float | None:
@@ -253,36 +292,3 @@ def _default_output_step(horizon: float, step: float | None) -> float | None:
     counts = range(min(round(steps), _MAX_DEFAULT_SAMPLES), 0, -1)
     samples = next(count for count in counts if round(steps) % count == 0)
     return horizon / samples if samples >= min(round(steps), 100) else None
-
-
-def _input_bounds(variables: dict[str, "Variable"], given: Bounds, required: bool) -> Bounds:
-    if not isinstance(given, Mapping):
-        raise InputError("inputs maps names to bounds, as in {'throttle': (0, 100)}.")
-    _check_known("input", given, variables)
-    bounds: dict[str, Any] = {name: variable.bounds for name, variable in variables.items()}
-    missing = [name for name in bounds if None in bounds[name] and name not in given]
-    if missing and required:
-        example = ", ".join(f"{name!r}: (LOW, HIGH)" for name in missing)
-        raise InputError(
-            f"the FMU gives no bounds for {', '.join(map(repr, missing))}. Pass "
-            f"inputs={{{example}}}, or --input NAME=LOW:HIGH for each, as in "
-            f"--input {missing[0]}=0:1. Equal bounds hold an input constant."
-        )
-    for name in missing:
-        start = dict(zip(variables[name].names, variables[name].start, strict=False)).get(name, 0)
-        bounds[name] = start, start
-    return bounds | dict(given)
-
-
-def _search_bounds(variables: dict[str, "Variable"], search: Bounds | Iterable[str]) -> Bounds:
-    if isinstance(search, Mapping):
-        return search
-    bounds: dict[str, Any] = {}
-    for name in _check_known("parameter", check_names("searched parameter", search), variables):
-        bounds[name] = variables[name].bounds
-        if None in bounds[name]:
-            raise InputError(
-                f"the FMU gives no bounds for {name!r}. Pass search={{{name!r}: (LOW, HIGH)}}, "
-                f"or --search {name}=LOW:HIGH."
-            )
-    return bounds

@@ -22,7 +22,9 @@ GREETING = b"osejax worker\n"
 STARTED = "started"
 # Set while a worker imports the user's modules, which must not start workers of their own.
 LOADING = "OSEJAX_WORKER_IS_LOADING"
-_STANDALONE = ("osejax.systems.hosts.call", "osejax.systems.hosts.cosimulation")
+_STANDALONE = tuple(
+    f"osejax.systems.hosts.{name}" for name in ("call", "cosimulation", "fmu_library")
+)
 
 
 def send(stream: IO[bytes], message: Any) -> None:
