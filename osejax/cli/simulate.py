@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 import osejax
 from osejax.cli import options, streams
-from osejax.cli.models import open_model
+from osejax.cli.models import open_model, parse_parameters
 from osejax.cli.options import argument
 from osejax.errors import InputError
 from osejax.results.collect import FAILURE_REASONS
@@ -50,7 +50,7 @@ def simulate(
         output_step=output_step,
         step=step,
         interpolation=interpolation,
-        parameters=in_file.get("parameters", {}) | options.parse_values("--param", parameters),
+        parameters=in_file.get("parameters", {}) | parse_parameters(model_name, parameters),
         timeout=timeout,
         workers=workers,
     )
