@@ -1,5 +1,6 @@
 """Named signals on shared time stamps."""
 
+import datetime
 import enum
 import hashlib
 from collections import Counter
@@ -12,6 +13,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from osejax.errors import InputError, unknown_name
+
+_COMPLEX = "these are complex. Take their real part, or their size."
 
 
 class Status(enum.IntEnum):
@@ -29,20 +32,47 @@ class Status(enum.IntEnum):
     ENDED_OFF_GRID = 9  # the same, between two samples: the later one holds its last values
 
 
-class Stamps:
-    """Time stamps that hash by value, so that `jit` can treat them as static."""
+def as_seconds(time: Any) -> Float[np.ndarray, " time"]:
+    """A copy of some time stamps in float64 seconds, with NaN for those that are missing.
 
-    def __init__(self, time: Any) -> None:
-        self.array = np.array(time, dtype=np.float64)
+    Durations keep their origin, and dates count from the first.
+    """
+    try:
+        array = _unmasked(time)
+        if array.dtype.kind == "M" or isinstance(next(array.flat, 0), datetime.date):
+            array = _in_utc(array) if array.dtype.kind == "O" else array
+            array = array - array.flat[:1]
+        return np.array(_as_real(array), np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"time must hold seconds, durations or dates: {error}") from None
+
+
+class Stamps:
+    """Time stamps that hash by value, so that `jit` can treat them as static.
+
+    Attributes:
+        repeats: Whether some samples share an instant, which needs `may_repeat`.
+    """
+
+    def __init__(self, time: Any, *, may_repeat: bool = False) -> None:
+        self.array = as_seconds(time)
         if self.array.ndim != 1 or self.array.size == 0:
             raise InputError(f"time must be a list of numbers, not of shape {self.array.shape}.")
         if not np.isfinite(self.array).all():
             raise InputError("time holds NaN or infinity; give every sample a time stamp.")
-        if (backwards := np.flatnonzero(np.diff(self.array) <= 0)).size:
+        steps = np.diff(self.array)
+        if (backwards := np.flatnonzero(steps < 0 if may_repeat else steps <= 0)).size:
             before, after = self.array[backwards[0] : backwards[0] + 2]
             raise InputError(f"time must increase, but {after:g} follows {before:g}.")
+        self.repeats = not steps.all()
         self.array.flags.writeable = False
         self._digest = hashlib.sha256(self.array.tobytes()).digest()
+
+    @property
+    def gaps(self) -> Float[np.ndarray, " gaps"]:
+        """The seconds between each instant and the next."""
+        steps = np.diff(self.array)
+        return steps[steps > 0]
 
     def __hash__(self) -> int:
         return hash(self._digest)
@@ -75,8 +105,9 @@ class Trace(eqx.Module):
     pytree leaves, and NumPy values keep their precision.
 
     Args:
-        time: Increasing time stamps in seconds.
-        signals: The values of each signal, all of shape `(*batch, time)`.
+        time: Time stamps in order: seconds, durations, or dates, which count from the first. A
+            stamp may repeat, as for the values just before and just after an event.
+        signals: The values of each signal, all of shape `(*batch, time)`. Masked ones are NaN.
         integer: The names of the signals that take whole numbers only, such as a gear.
         status: The `Status` of each simulation. Default: OK.
     """
@@ -95,7 +126,7 @@ class Trace(eqx.Module):
         integer: Iterable[str] = (),
         status: Any = None,
     ) -> None:
-        self.stamps = time if isinstance(time, Stamps) else Stamps(time)
+        self.stamps = time if isinstance(time, Stamps) else Stamps(time, may_repeat=True)
         self.names = check_names("signal", signals)
         self.integer = check_names("integer signal", integer)
         for name in self.integer:
@@ -155,10 +186,40 @@ def _check_whole(name: str, values: np.ndarray) -> None:
 
 
 def _as_values(name: str, value: Any) -> Any:
-    if isinstance(value, jax.Array):
-        return value if jax.dtypes.issubdtype(value.dtype, np.floating) else value.astype(float)
     try:
-        array = np.asarray(value)
-        return array if array.dtype.kind == "f" else array.astype(np.float64)
+        if not isinstance(value, jax.Array):
+            return _as_real(_unmasked(value))
+        if jax.dtypes.issubdtype(value.dtype, np.complexfloating):
+            raise TypeError(_COMPLEX)
+        return value if jax.dtypes.issubdtype(value.dtype, np.floating) else value.astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"signal {name!r} must hold numbers: {error}") from None
+
+
+def _unmasked(values: Any) -> np.ndarray:
+    """An array with NaN or NaT for what a mask hides."""
+    rows = values if isinstance(values, list | tuple) else [values]
+    if not any(issubclass(kind, np.ma.MaskedArray) for kind in set(map(type, rows))):
+        return np.asarray(values)
+    masked: Any = np.ma.stack(values) if rows is values else values
+    if masked.dtype.kind in "mM":
+        return masked.filled(masked.dtype.type("NaT"))
+    return (masked if masked.dtype.kind in "fc" else masked.astype(np.float64)).filled(np.nan)
+
+
+def _as_real(array: np.ndarray) -> np.ndarray:
+    """Floats, with durations in seconds. A plain cast would count a duration's ticks."""
+    if array.dtype.kind == "O" and isinstance(next(array.flat, 0), datetime.timedelta):
+        return (array / datetime.timedelta(seconds=1)).astype(np.float64)
+    if array.dtype.kind == "m":
+        return array / np.timedelta64(1, "s")
+    if array.dtype.kind in "cM":
+        raise TypeError(_COMPLEX if array.dtype.kind == "c" else "these are dates.")
+    return array if array.dtype.kind == "f" else array.astype(np.float64)
+
+
+def _in_utc(dates: np.ndarray) -> np.ndarray:
+    """Python subtracts dates of one time zone by the wall clock, which may jump by an hour."""
+    return np.array(
+        [d.astimezone(datetime.UTC) if getattr(d, "tzinfo", None) else d for d in dates.flat]
+    ).reshape(dates.shape)

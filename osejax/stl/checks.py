@@ -12,8 +12,8 @@ from osejax.stl.semantics import plan_for
 def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
     """Check requirements against the names and time stamps of a trace, and return the notices.
 
-    There is at most one notice for windows that the end of the trace cuts, and one for windows
-    that fall between uneven samples.
+    There is at most one notice for windows that the end of the trace cuts, one for windows that
+    fall between uneven samples, and one for time stamps too coarse to tell the samples apart.
 
     Raises:
         InputError: If a signal is unknown, or a window is too narrow to hold a sample.
@@ -39,6 +39,13 @@ def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
         notices.append(
             f"The samples are uneven, and some windows of {_listed(empty)} are empty: "
             "there, always counts as true and eventually as false."
+        )
+    # An event gives an instant two samples, or three.
+    if (instants := trace.stamps.gaps.size + 1) * 3 < trace.time.size:
+        notices.append(
+            f"The {trace.time.size:,} samples share {instants:,} time stamps, and a window holds "
+            "all the samples of a stamp or none. If they are not simultaneous, save the time with "
+            "more digits."
         )
     return notices
 

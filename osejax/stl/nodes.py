@@ -3,7 +3,7 @@
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, ClassVar, TypeVar
 
 from osejax.errors import InputError
@@ -13,6 +13,7 @@ MAX_SIZE = 100_000
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 TEMPORAL = ("always", "eventually", "until")
+BINDING = {"+": 1, "-": 1, "*": 2, "/": 2}
 LOGICAL = ("true", "false", "not", "and", "or", "implies", *TEMPORAL, *COMPARISONS)
 
 Item = TypeVar("Item")
@@ -63,7 +64,10 @@ class Node:
                 return node
             node = super().__new__(cls)
             node.op, node.operands, node.data = op, operands, data
-            node.depth = max((operand.depth + 1 for operand in operands), default=0)
+            depths = [operand.depth + 1 for operand in operands]
+            if _continues(node):
+                depths[0] -= 1
+            node.depth = max(depths, default=0)
             node.size = 1 + sum(operand.size for operand in operands)
             node.has_arrays = op in ("array", "slot") or any(o.has_arrays for o in operands)
             _check_limits(node)
@@ -71,7 +75,32 @@ class Node:
             return node
 
     def __reduce__(self) -> tuple[Any, ...]:
+        if self.op in BINDING:
+            return arithmetic, terms(self)
         return Node, (self.op, self.operands, self.data)
+
+
+def _continues(node: Node) -> bool:
+    """Whether a node only adds a term to a sum, or a factor to a product, and so nests nothing."""
+    return node.op in BINDING and BINDING.get(node.operands[0].op) == BINDING[node.op]
+
+
+def terms(node: Node) -> tuple[Node, list[tuple[str, Node]]]:
+    """The first term of a sum or a product, and the others with their operators.
+
+    A sum of n terms is a tree n levels deep, too deep to recurse into.
+    """
+    links = [node]
+    while _continues(links[-1]):
+        links.append(links[-1].operands[0])
+    return links[-1].operands[0], [(link.op, link.operands[1]) for link in reversed(links)]
+
+
+def arithmetic(total: Node, others: Iterable[tuple[str, Node]]) -> Node:
+    """The inverse of `terms`."""
+    for op, term in others:
+        total = Node(op, (total, term))
+    return total
 
 
 def _check_limits(node: Node) -> None:
@@ -90,15 +119,15 @@ def _check_limits(node: Node) -> None:
 def postorder(roots: Iterable[Item], operands: Callable[[Item], Iterable[Item]]) -> list[Item]:
     """Everything reachable from `roots`, once each, operands before their users."""
     seen: dict[Item, None] = {}
-
-    def visit(item: Item) -> None:
-        if item not in seen:
-            for operand in operands(item):
-                visit(operand)
+    path: list[tuple[Any, Iterator[Item]]] = [(None, iter(roots))]
+    while path:
+        item, waiting = path[-1]
+        if (operand := next((each for each in waiting if each not in seen), None)) is not None:
+            path.append((operand, iter(operands(operand))))
+            continue
+        path.pop()
+        if path:
             seen[item] = None
-
-    for root in roots:
-        visit(root)
     return list(seen)
 
 

@@ -174,10 +174,10 @@ class _Builder:
         ]
         return links[0] if len(links) == 1 else nodes.chain("and", links)
 
-    def sum(self, total: Node, *rest: Any) -> Node:
-        for op, operand in zip(rest[::2], rest[1::2], strict=True):
-            total = Node(_SPELLINGS.get(op, str(op)), (self.numeric(total), self.numeric(operand)))
-        return total
+    def sum(self, first: Node, *rest: Any) -> Node:
+        ops = [_SPELLINGS.get(op, str(op)) for op in rest[::2]]
+        others = zip(ops, map(self.numeric, rest[1::2]), strict=True)
+        return nodes.arithmetic(self.numeric(first), others)
 
     product = sum
 

@@ -130,5 +130,5 @@ def _refuse_narrow_windows(nodes: list[Node], stamps: Stamps) -> None:
         if windows.too_narrow(stamps, node.data):
             raise InputError(
                 f"the window of {operator(node)} holds no sample, as the samples are about "
-                f"{np.median(np.diff(stamps.array)):g} s apart. Widen it, or sample more often."
+                f"{np.median(stamps.gaps):g} s apart. Widen it, or sample more often."
             )

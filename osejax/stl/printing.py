@@ -3,11 +3,10 @@
 import math
 import re
 
-from osejax.stl.nodes import COMPARISONS, Node
+from osejax.stl.nodes import BINDING, COMPARISONS, Node, terms
 
 KEYWORDS = "not|and|or|implies|always|alw|globally|eventually|ev|finally|until|true|false"
 _PLAIN_NAME = re.compile(rf"(?!(?:(?i:{KEYWORDS})|[GFU])_?\b)[^\W\d]\w*(\.\w+)*")
-_BINDING = {"+": 1, "-": 1, "*": 2, "/": 2}
 
 
 def number(value: float) -> str:
@@ -41,9 +40,10 @@ def show(node: Node) -> str:
             return f"{node.op}({', '.join(map(show, node.operands))})"
         case "negative":
             return "-" + _term(node.operands[0], 3)
-        case op if op in _BINDING:
-            left, right = node.operands
-            return f"{_term(left, _BINDING[op])} {op} {_term(right, _BINDING[op] + 1)}"
+        case op if op in BINDING:
+            first, others = terms(node)
+            rest = "".join(f" {sign} {_term(term, BINDING[op] + 1)}" for sign, term in others)
+            return _term(first, BINDING[op]) + rest
         case op if op in COMPARISONS:
             return f" {op} ".join(map(show, node.operands))
     parts = [f"({show(operand)})" for operand in node.operands]
@@ -52,4 +52,4 @@ def show(node: Node) -> str:
 
 
 def _term(node: Node, binding: int) -> str:
-    return f"({show(node)})" if _BINDING.get(node.op, 3) < binding else show(node)
+    return f"({show(node)})" if BINDING.get(node.op, 3) < binding else show(node)

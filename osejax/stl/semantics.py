@@ -133,6 +133,14 @@ class Semantics(abc.ABC):
             return self.margins.full(step.span, getattr(self, step.op))
         if step.op in ("and", "or"):
             return functools.reduce(self.both if step.op == "and" else self.either, operands)
+        if len(operands) == 2 and (behind := step.window.behind):
+            # A goal met by an earlier sample of the same instant needs nothing to hold first.
+            (hold, goal), now = operands, behind.start - behind.span[0]
+            ahead = getattr(self, step.op)(hold, goal[now:], step.window.ahead)
+            earlier = goal[: now + behind.count - 1]
+            if step.op == "until":
+                return self.either(self.eventually(earlier, behind), ahead)
+            return self.both(self.always(earlier, behind), ahead)
         return getattr(self, step.op)(*operands, step.window)
 
     def run(self, plan: Plan, keep: bool = False) -> dict[Step, Any]:
@@ -166,7 +174,8 @@ def require_trace(trace: Any) -> None:
     if not isinstance(trace, Trace):
         raise InputError(
             f"expected a Trace, not {type(trace).__name__}; "
-            "build one with Trace(time, {'speed': values})."
+            "build one with Trace(time, {'speed': values}), or with read_trace from a file or a "
+            "pandas frame."
         )
 
 

@@ -45,8 +45,8 @@ def describe(
 
 def seconds(trace: Trace, index: int) -> str:
     """A time stamp, with enough digits to tell it from its neighbours."""
-    index %= trace.time.size
-    step = np.diff(trace.time[max(0, index - 1) : index + 2]).min(initial=1.0)
+    first, last = (np.searchsorted(trace.time, trace.time[index], s) for s in ("left", "right"))
+    step = np.diff(np.unique(trace.time[max(0, first - 1) : last + 1])).min(initial=1.0)
     decimals = 3 + math.ceil(-math.log10(step))
     return f"{np.format_float_positional(trace.time[index], decimals, trim='-')} s"
 
@@ -58,10 +58,13 @@ def _clause(finding: Finding, trace: Trace) -> str:
         return f"{at} the window of {operator(node)} holds no sample"
     claim = f"{_brief(node)} {'holds' if holds else 'fails'}"
     run = f"from {seconds(trace, start)} to {seconds(trace, stop - 1)}"
+    is_instant = trace.time[start] == trace.time[stop - 1]
     if node.op not in COMPARISONS:
+        if is_instant:
+            return f"{claim} {at}"
         return f"{claim} all the way {run}, most narrowly {at}"
     values = _values(node, trace, instant)
-    if stop - start == 1:
+    if is_instant:
         return f"{claim} {at}{values}"
     margins = Margins(np, trace).compare(node, (start, stop))[0]
     if margins.min() == margins.max():
@@ -71,11 +74,8 @@ def _clause(finding: Finding, trace: Trace) -> str:
 
 def _values(predicate: Node, trace: Trace, instant: int) -> str:
     """The sides that read signals, with enough digits to show which is greater."""
-    margins = Margins(np, trace)
-    sides = {
-        side: float(np.ravel(margins.expression(side, (instant, instant + 1)))[0])
-        for side in predicate.operands
-    }
+    values = Margins(np, trace).sides(predicate, (instant, instant + 1))
+    sides = {s: float(np.ravel(v)[0]) for s, v in zip(predicate.operands, values, strict=True)}
     distinct = len(set(sides.values()))
     digits = next(
         (n for n in range(6, 17) if len({f"{v:.{n}g}" for v in sides.values()}) >= distinct), 17

@@ -1,6 +1,8 @@
 """Robustness with soft minima and maxima, so that every sample gets a share of the gradient."""
 
 import math
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -9,8 +11,9 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, ArrayLike, Float
 
-from osejax.errors import InputError, check_positive
+from osejax.errors import InputError, Notice, check_positive
 from osejax.signals.trace import Trace
+from osejax.stl.checks import check
 from osejax.stl.formula import Formula
 from osejax.stl.plan import Step
 from osejax.stl.scales import as_scale, scales_by_predicate
@@ -112,7 +115,8 @@ def smooth_robustness(
 
     Minima are softened likewise. The result lies within `smoothing_bound` of the exact robustness
     of the scaled predicates, so its sign is no verdict. It is always finite for finite margins:
-    1e30 stands for infinity, as when a window is empty.
+    1e30 stands for infinity, as when a window is empty. Such a score has no gradient, so windows
+    that are empty or that look past the end of the trace get the `Notice` that `monitor` gives.
 
     Args:
         formulas: One formula or its text, or a sequence or mapping of them.
@@ -125,6 +129,21 @@ def smooth_robustness(
     Returns:
         Shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
     """
+    listed = as_tuple(formulas)
+    scores = smooth_scores(listed, trace, temperature, scale)
+    names = formulas if isinstance(formulas, Mapping) else listed
+    for notice in check(dict(zip(map(str, names), listed, strict=True)), trace):
+        warnings.warn(notice, Notice, stacklevel=2)
+    return shaped_like(formulas, scores)
+
+
+def smooth_scores(
+    formulas: Formulas,
+    trace: Trace,
+    temperature: Float[ArrayLike, ""],
+    scale: Float[ArrayLike, " predicates"] | None = None,
+) -> Float[Array, "*batch_and_formulas"]:
+    """`smooth_robustness` without its notices, for a search, which has given them already."""
     scores = _smooth_robustness(as_tuple(formulas), trace, _checked(temperature), as_scale(scale))
     return shaped_like(formulas, scores)
 

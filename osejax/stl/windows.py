@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
 from osejax.signals.trace import Stamps
 
@@ -13,6 +14,9 @@ from osejax.signals.trace import Stamps
 @dataclasses.dataclass(frozen=True, eq=False)
 class Window:
     """For a run of instants, the samples `low <= index < high` that each one's window holds.
+
+    A window holds all the samples of an instant or none. So where time stamps repeat, one that
+    opens at once also holds the earlier samples of its own instant.
 
     Attributes:
         start: The index of the first instant.
@@ -52,38 +56,79 @@ class Window:
             np.array_equal(edge, np.minimum(edge[0] + steps, end)) for edge in (self.low, self.high)
         )
 
+    @property
+    def instants(self) -> Int[np.ndarray, " instants"]:
+        """The index of each instant."""
+        return np.arange(self.start, self.start + self.count, dtype=self.low.dtype)
+
     @functools.cached_property
     def lead(self) -> "Window":
         """The samples from each instant up to its window."""
-        instants = np.arange(self.start, self.start + self.count, dtype=self.low.dtype)
-        return Window(self.start, instants, self.low, self.cut)
+        return Window(self.start, self.instants, self.ahead.low, self.cut)
+
+    @functools.cached_property
+    def behind(self) -> "Window | None":
+        """The part of each window that precedes its instant's sample, if any has one."""
+        if not (self.low < self.instants).any():
+            return None
+        return Window(self.start, self.low, self.instants, np.zeros_like(self.cut))
+
+    @property
+    def ahead(self) -> "Window":
+        """Each window without the part that is `behind`."""
+        return Window(self.start, self.instants, self.high, self.cut) if self.behind else self
 
 
-@functools.lru_cache(maxsize=8)
-def tolerance(stamps: Stamps) -> float:
-    """How far outside a window a time stamp may lie through rounding alone, in seconds."""
-    time = stamps.array
-    if time.size == 1:
-        return 0.0
-    steps, largest = np.diff(time), np.abs(time).max()
-    slack = max(1e-4 * steps.min(), 1e-9 * np.median(steps), 2 * np.spacing(largest))
+class _Extents(NamedTuple):
+    """How early and how late each sample may really be, in seconds after the first."""
+
+    earliest: Float[np.ndarray, " time"]
+    latest: Float[np.ndarray, " time"]
+
+
+@functools.lru_cache(maxsize=2)
+def _extents(stamps: Stamps) -> _Extents:
+    """Allow for rounding in the time stamps, but never so much as to mistake one for the next.
+
+    Each side of a stamp is judged by the gap on that side, so two stamps that nearly coincide
+    take nothing from the allowance of the others.
+    """
+    time, gaps = stamps.array, stamps.gaps
+    if not gaps.size:
+        return _Extents(time - time[0], time - time[0])
+    largest = np.abs(time).max()
+    median, usual = np.quantile(gaps, [0.5, 0.75])
+    least = max(1e-9 * median, 2 * np.spacing(largest))
+    gaps = np.concatenate([[usual], gaps, [usual]])
+    slack = np.maximum(1e-4 * np.minimum(gaps, usual), least)
+    if largest < 1e30 and _were_float32(time, least):
+        slack = np.maximum(slack, np.minimum(2 * float(np.spacing(np.float32(largest))), gaps / 4))
+    instant = np.append(0, np.cumsum(time[1:] > time[:-1]))
+    return _Extents(time - time[0] - slack[instant], time - time[0] + slack[instant + 1])
+
+
+def _were_float32(time: Float[np.ndarray, " time"], slack: float) -> bool:
+    """Whether stamps were rounded to float32, and perhaps written with nine digits or more."""
+    error = np.abs(time - time.astype(np.float32))
+    # Nine digits of seconds since 1970 are no evidence, as a short trace lies within them.
+    allowed = np.minimum(5e-9 * np.abs(time), 1e-7 * (time[-1] - time[0])) + slack
     # Whole and half seconds fit in float32 too, but were not rounded to get there.
-    if largest < 1e30 and (time == time.astype(np.float32)).all() and (time * 1024 % 1).any():
-        slack = max(slack, min(2 * float(np.spacing(np.float32(largest))), steps.min() / 4))
-    return float(slack)
+    return bool((error <= allowed).all() and (time * 1024 % 1).any())
 
 
 def locate(stamps: Stamps, bounds: tuple[float, float], start: int, stop: int) -> Window:
     """The windows `bounds` seconds ahead of the instants `start <= index < stop`."""
-    time, slack = stamps.array - stamps.array[0], tolerance(stamps)
+    time, (earliest, latest) = stamps.array, _extents(stamps)
     near, far = bounds
-    now, instants = time[start:stop], np.arange(start, stop)
-    low, high = instants, instants + 1
+    now = time[start:stop] - time[0]
+    low, high = np.arange(start, stop), np.arange(start, stop) + 1
+    if stamps.repeats:
+        low, high = (np.searchsorted(time, time[start:stop], side) for side in ("left", "right"))
     if near > 0:
-        low = np.maximum(np.searchsorted(time, now + (near - slack), "left"), instants + 1)
+        low = np.maximum(np.searchsorted(latest, now + near, "left"), high)
     if far > 0:
-        high = np.maximum(np.searchsorted(time, now + (far + slack), "right"), low)
-    cut = now + (near if far == math.inf else far) > time[-1] + slack
+        high = np.maximum(np.searchsorted(earliest, now + far, "right"), low)
+    cut = now + (near if far == math.inf else far) > latest[-1]
     return Window(start, low.astype(np.int32), high.astype(np.int32), cut)
 
 

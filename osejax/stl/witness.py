@@ -79,7 +79,8 @@ class Witness:
         hold, goal = step.operands
         held = np.minimum.accumulate(np.append(np.inf, self._read(hold, sign, now, high - 1)))
         goals = self._read(goal, sign, low, high)
-        reached = low + int(np.minimum(held[low - now :], goals).argmax())
+        held = held[np.maximum(np.arange(low, high) - now, 0)]
+        reached = low + int(np.minimum(held, goals).argmax())
         self._throughout(hold, sign, now, reached)
         self.follow(goal, sign, reached, (reached, reached + 1), weakest=False)
 
@@ -87,7 +88,7 @@ class Witness:
         """`goal` lasts through the window, or up to and at a sample where `hold` releases it."""
         hold, goal = step.operands
         lasted = np.minimum.accumulate(self._read(goal, sign, low, high))
-        lasted = np.append(np.full(low - now, np.inf), lasted)
+        lasted = np.append(np.full(max(low - now, 0), np.inf), lasted[max(now - low, 0) :])
         releases = np.append(self._read(hold, sign, now, high - 1), np.inf)
         last = now + int(np.minimum(lasted, releases).argmax())
         self._throughout(goal, sign, low, last + 1)

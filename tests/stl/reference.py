@@ -59,6 +59,12 @@ def random_trace(rng, samples, uneven=False, batch=()):
     return Trace(time, {"x": x / 2, "y": y / 2, "g": g // 2}, integer=["g"])
 
 
+def with_events(rng, trace):
+    """The same samples, but about a third of them share the time stamp of the one before."""
+    instants = np.append(0, (rng.random(trace.time.size - 1) > 0.35).cumsum())
+    return Trace(trace.time[instants], trace.signals, integer=trace.integer)
+
+
 def text(formula):
     op, *parts = formula
     if op in COMPARISONS:
@@ -137,10 +143,12 @@ def brute_force(formula, trace):
 
 
 def random_cases(seed, count, depth=3):
-    """Formulas with even and uneven traces of 1 to 20 samples."""
+    """Formulas with even and uneven traces of 1 to 20 samples, a third of them with events."""
     rng = np.random.default_rng(seed)
     for index in range(count):
-        yield random_formula(rng, depth), random_trace(rng, rng.integers(1, 21), index % 2)
+        formula = random_formula(rng, depth)
+        trace = random_trace(rng, rng.integers(1, 21), index % 2)
+        yield formula, with_events(rng, trace) if index % 3 == 2 else trace
 
 
 def trace_of(time=None, integer=(), **signals):

@@ -19,11 +19,13 @@ def test_evidence_is_true_to_the_trace_and_accounts_for_the_robustness():
         assert least == abs(explanation.robustness), text(formula)
         for item in explanation.evidence:
             assert item.start <= item.instant <= item.end
-            during = (trace.time >= item.start) & (trace.time <= item.end)
-            samples = {name: values[during, None] for name, values in trace.signals.items()}
-            assert (stl.satisfied(item.predicate, Trace([0], samples)) == item.holds).all()
-            at = trace.time == item.instant
-            assert item.values == tuple(trace[name][at].item() for name in item.signals)
+            samples = {name: values[:, None] for name, values in trace.signals.items()}
+            agrees = stl.satisfied(item.predicate, Trace([0], samples)) == item.holds
+            assert agrees[(trace.time > item.start) & (trace.time < item.end)].all()
+            # An event at either end may change the truth between its two samples.
+            assert all(agrees[trace.time == end].any() for end in (item.start, item.end))
+            at = np.flatnonzero(agrees & (trace.time == item.instant))
+            assert item.values in [tuple(trace[name][i] for name in item.signals) for i in at]
 
 
 def test_evidence_by_hand():

@@ -18,6 +18,7 @@ from tests.stl.reference import (
     random_trace,
     text,
     trace_of,
+    with_events,
 )
 
 
@@ -37,7 +38,9 @@ def test_compiled_batches_match_brute_force(count, uneven):
     rng = np.random.default_rng(count + uneven)
     formulas = [("until", (1, 4), *(random_formula(rng, 1) for _ in "pq"))]
     formulas += [("always", (0, 2), random_formula(rng, 2)) for _ in range(count - 1)]
+    formulas[1] = ("always", (0, 4), ("until", (0, 2), formulas[1], random_formula(rng, 0)))
     texts, batch = list(map(text, formulas)), random_trace(rng, 12, uneven, batch=(2, 4))
+    batch = with_events(rng, batch) if uneven else batch
     assert worth_stacking(plan_for(tuple(map(stl.parse, texts)), batch), (2, 4)) == (count == 14)
     robustness, satisfied = stl.evaluate(texts, on_device(batch))
     for index in np.ndindex(2, 4):

@@ -5,9 +5,11 @@ import pytest
 from scipy.special import logsumexp
 
 from osejax import Trace, stl
-from osejax.errors import InputError
+from osejax.errors import InputError, Notice
 from osejax.stl import always, eventually, signal, until
 from tests.stl.reference import brute_force, random_cases, text, trace_of
+
+pytestmark = pytest.mark.filterwarnings("ignore::osejax.errors.Notice")
 
 CC15 = "always[0,65] (eventually[0,30] (always[0,20] (y5 - y4 > 8)))"
 
@@ -150,3 +152,12 @@ def test_wide_windows_agree_between_scans_and_numpy_doubling(formula):
         on_device, on_host = (Trace(np.arange(60), {"x": v}) for v in (jnp.asarray(x), x))
         distance = stl.violation_distance(formula, on_device)
         assert distance == pytest.approx(stl.violation_distance(formula, on_host), abs=1e-12)
+
+
+def test_windows_past_the_end_get_the_notice_of_the_exact_semantics():
+    formula, trace = "always (eventually[1,2] (x > 0))", trace_of(x=[1.0, 2.0, 3.0, 4.0])
+    with pytest.warns(Notice) as exact:
+        stl.monitor(formula, trace)
+    with pytest.warns(Notice) as smooth:
+        jax.grad(lambda x: stl.smooth_robustness(formula, trace_of(x=x), 0.1))(jnp.ones(4))
+    assert [str(each.message) for each in smooth] == [str(each.message) for each in exact]

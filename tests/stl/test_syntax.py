@@ -1,4 +1,5 @@
 import math
+import pickle
 from importlib.resources import files
 
 import jax
@@ -8,7 +9,7 @@ import pytest
 from osejax import stl
 from osejax.errors import InputError
 from osejax.stl import always, eventually, implies, maximum, minimum, signal, until
-from tests.stl.reference import random_cases, text
+from tests.stl.reference import random_cases, text, trace_of
 
 x, y = signal("x"), signal("y")
 P, Q, R = x > 0, y < 1, x > y
@@ -139,3 +140,13 @@ def test_formula_reports_its_signals_horizon_and_leaves():
 )
 def test_shipped_requirement_files_load(name, count):
     assert len(stl.load_requirements(files("osejax.models") / f"{name}.stl")) == count
+
+
+def test_a_long_sum_is_not_nested():
+    written = " ".join(f"{'+-'[i % 2]} {i} * x" for i in range(2, 3000)).removeprefix("+ ") + " > 0"
+    formula = stl.parse(written)
+    assert str(formula) == written
+    assert pickle.loads(pickle.dumps(formula)) == formula
+    trace = trace_of(x=[2])
+    assert stl.explain(formula, trace).robustness == 2 * sum((-1) ** i * i for i in range(2, 3000))
+    assert stl.robustness(sum(stl.signal("x") for _ in range(300)) > 0, trace) == 600

@@ -13,7 +13,8 @@ from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
 from osejax.search.perturbation import as_real, check_size
 from osejax.signals.trace import Trace
-from osejax.stl import predicate_scales, smooth_robustness
+from osejax.stl import predicate_scales
+from osejax.stl.smooth import smooth_scores
 from osejax.systems.loops import select
 from osejax.systems.model import Model
 
@@ -94,7 +95,7 @@ class Gradient(Method):
         """The smooth robustness of the requirement, at this start's temperature."""
         cooled = jnp.maximum(jnp.power(self.cooling, state.starts.age[row]), 0.01)
         scale = predicate_scales(problem.formulas, jax.lax.stop_gradient(trace))
-        smooth = smooth_robustness(problem.formulas, trace, self.temperature * cooled, scale)
+        smooth = smooth_scores(problem.formulas, trace, self.temperature * cooled, scale)
         return smooth[problem.aims[0]]
 
     def tell(self, problem: Problem, state: Descents, batch: Batch) -> Descents:
