@@ -60,6 +60,8 @@ DecimalMark = Annotated[str | None, option("--decimal", "MARK", "The decimal mar
 TimeColumn = Annotated[
     str | None, option("--time-column", "NAME", "The heading of the time stamps.")
 ]
+Hold = Annotated[bool, option("--hold", None, "Let an empty cell keep the last value.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
 
 
 def parse_values(name: str, entries: Iterable[str] | None) -> dict[str, float]:

@@ -13,9 +13,10 @@ from osejax.errors import InputError
 from osejax.results.collect import FAILURE_REASONS
 from osejax.signals.files import format_trace
 from osejax.signals.files.formats import parse_input
+from osejax.signals.files.raw import Options
+from osejax.signals.files.recordings import open_recording
 from osejax.signals.files.settings import parse_settings
 from osejax.signals.space import InputSpace
-from osejax.signals.text import read_text
 from osejax.signals.trace import Status, Trace
 from osejax.systems.model import HostModel, Model
 
@@ -37,13 +38,16 @@ def simulate(
     decimal: options.DecimalMark = None,
     time_column: options.TimeColumn = None,
     step: options.Step = None,
+    hold: options.Hold = False,
+    sheet: options.Sheet = None,
 ) -> None:
     """Simulate one input in float64, and print the outputs as CSV.
 
     Options override the settings in the file's comments, and those override the model's.
     """
-    text = read_text(options.input_path(file))
-    in_file = parse_settings(text, file)
+    reading = Options(delimiter, decimal, time_column, hold, sheet)
+    recording = open_recording(options.input_path(file), reading)
+    in_file = parse_settings(recording.text, recording.name)
     settings = in_file | options.given(
         inputs=options.parse_bounds("--input", inputs),
         horizon=horizon,
@@ -56,7 +60,7 @@ def simulate(
     )
     with streams.prints_diverted():
         model = open_model(model_name, settings, needs_bounds=False)
-        times, rows, _ = parse_input(text, file, model.space.names, delimiter, decimal, time_column)
+        times, rows, _ = parse_input(recording, model.space.names)
         if options.parse_segments(segments) not in (None, len(times), times.tolist()):
             raise InputError(
                 f"--segments {segments} does not match the {len(times)} rows of {file}. "

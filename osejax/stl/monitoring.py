@@ -11,6 +11,9 @@ import numpy as np
 
 from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.files import read_trace
+from osejax.signals.files.frames import is_frame
+from osejax.signals.files.raw import Options
+from osejax.signals.files.recordings import Source
 from osejax.signals.trace import Trace
 from osejax.stl.checks import check
 from osejax.stl.endings import produced
@@ -79,11 +82,13 @@ class MonitorResult:
 
 def monitor(
     spec: Spec,
-    trace: Trace | str | os.PathLike[str],
+    trace: "Trace | Source",
     *,
     delimiter: str | None = None,
     decimal: str | None = None,
     time_column: str | None = None,
+    hold: bool = False,
+    sheet: str | None = None,
 ) -> MonitorResult:
     """Judge one recorded trace, evenly sampled or not, by its time stamps.
 
@@ -91,22 +96,27 @@ def monitor(
 
     Args:
         spec: A formula, a requirement file, or anything else that `load_requirements` takes.
-        trace: A `Trace`, or the path of a CSV file, of which only the needed signals are read.
+        trace: A `Trace`, or a file or a pandas frame as `read_trace` takes them, of which only
+            the needed signals are read.
         delimiter: The character between a file's cells. Default: found from the file.
         decimal: A file's decimal mark, `"."` or `","`. Default: found from the file.
         time_column: The heading of a file's time stamps, if it is not one such as `time` or `t`.
+        hold: Whether a file's empty cells keep the last value.
+        sheet: The name of a workbook's sheet, if several hold a table.
 
     Raises:
         InputError: If a requirement or the file is faulty, or a needed signal is missing or NaN.
     """
     requirements = load_requirements(spec)
     signals = signal_names(*(formula.node for formula in requirements.values()))
-    if isinstance(trace, str | os.PathLike):
-        trace = read_trace(
-            trace, signals, delimiter=delimiter, decimal=decimal, time_column=time_column
+    options = Options(delimiter, decimal, time_column, hold, sheet)
+    if isinstance(trace, str | os.PathLike) or is_frame(trace):
+        trace = read_trace(trace, signals, **options._asdict())
+    elif options != Options():
+        raise InputError(
+            "delimiter, decimal, time_column, hold and sheet apply only to a file or a frame; "
+            "leave them out."
         )
-    elif (delimiter, decimal, time_column) != (None, None, None):
-        raise InputError("delimiter, decimal and time_column apply only to a file; leave them out.")
     require_single(tuple(requirements.values())[:1], trace)
     notices = tuple(check(requirements, trace))
     refuse_nan(trace, signals, (0, int(produced(np, trace))))

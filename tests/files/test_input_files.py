@@ -63,6 +63,7 @@ def test_rows_and_settings_survive_saving(save, text, encoding):
     ("old", "new", "message"),
     [
         ("0,100,0", "1,100,0", "line 6: an input must start at time 0"),
+        ("7.5,", "0,", "line 7: the time 0.0 s repeats that of line 6"),
         ("12.25", "", "line 7: 'throttle' at time 7.5 s is empty"),
         ("brake", "break", "line 5: unknown column 'brake'"),
         ("horizon", "horizn", "line 1: unknown setting 'horizn'. Did you mean 'horizon'"),

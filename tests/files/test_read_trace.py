@@ -71,6 +71,37 @@ SAME = {
     "dotted dates": with_times("1.3.2024 23:59:59", "1.3.2024 23:59:59.5", "2.3.2024 0:00:01"),
     "year first": with_times("2024/3/1 23:59:59", "2024/3/1 23:59:59.5", "2024/3/2 0:00:01"),
     "month first": with_times("3/12/2024 23:59:59", "3/12/2024 23:59:59.5", "3/13/2024 0:00:01"),
+    "month names": with_times(
+        "29-Feb-2024 23:59:59", "29-Feb-2024 23:59:59.5", "01-Mar-2024 00:00:01"
+    ),
+    "AM and PM": with_times("11:59:59 AM", "11:59:59.5 AM", "12:00:01 PM"),
+    "dates with AM and PM": with_times(
+        "3/12/24 11:59:59 PM", "3/12/24 11:59:59.5 PM", "3/13/24 12:00:01 AM"
+    ),
+    "offsets": with_times(
+        "2024-03-31 1:59:59 UTC+1", "2024-03-31 0:59:59.5 UTC", "2024-03-31T03:00:01+02:00"
+    ),
+    "across midnight": with_times("23:59:59", "23:59:59.5", "00:00:01"),
+    "minutes and seconds": with_times("59:59.0", "59:59.5", "00:01.0"),
+    "units in the cells": with_times("0 sec", "500 ms", "2 sec", heading="Time"),
+    "units and decimal commas": "t;speed;gear\n0 s;1,5;1\n0,500 s;-2,25;2\n2 s;1200,5;2\n",
+    "pandas durations": with_times("0 days 00:00:00", "0 days 00:00:00.500000", "0 days 00:00:02"),
+    "a column of dates": with_times(
+        "29.2.2024,23:59:59", ",23:59:59.5", "1.3.2024,00:00:01", heading="Datum,Uhrzeit"
+    ),
+    "timestamps": with_times(0, 0.5, 2, heading="timestamps"),
+    "timeMs": with_times(0, 500, 2000, heading="timeMs"),
+    "units above": "Run 7\nms,km/h,-\n" + with_times(0, 500, 2000),
+    "units in a comment": with_times(0, 500, 2000).replace("\n", "\n# ms, km/h, -\n", 1),
+    "labelled units": "# Units: ms km/h -\n# Run 7\n" + with_times(0, 500, 2000),
+    "units with a 1": with_times(0, 500, 2000).replace("\n", "\nms,m/s,1\n", 1),
+    "unit in a sentence": "# All times in milliseconds\n\nRun 7\n" + with_times(0, 500, 2000),
+    "units of other things": "# Sample time in ms\nTime (ms): 10\n# t, h, v\nDay,Monday\n" + CLEAN,
+    "a date above": "Date,2024-03-01\n" + CLEAN,
+    "remarks left out": "time,speed,gear,note\n0,1.5,1,a\n0.5,-2.25,2,b\n2,1200.5,2\n",
+    "empty cells left out": "time,speed,gear,lap\n0,1.5,1,1\n0.5,-2.25,2\n2,1200.5,2",
+    "numbered rows": with_times("#1,0", "#2,0.5", "#3,2", heading="id,time"),
+    "other comments": CLEAN.replace("\n", "\n% checked\n// twice\n"),
     "day first": with_times("12/3/2024 23:59:59", "12/3/2024 23:59:59.5", "13/3/2024 0:00:01"),
 }
 
@@ -86,7 +117,6 @@ def test_every_form_gives_the_same_trace(read, form):
 
 REFUSED = [
     (with_times(0, 2, 1), "line 4: time runs backwards, to 1.0 s from 2.0 s on line 3"),
-    (with_times(0, 1, 1), "line 4: the time 1.0 s repeats that of line 3"),
     (with_times(0, "", 1), "line 3: the time is empty"),
     (with_times(0, 1, "Total"), "line 4: the time is 'Total'"),
     (with_times("1/3/2024 23:59:59", "2/3/2024 0:00:01"), "line 3: .* day or the month first"),
@@ -98,7 +128,35 @@ REFUSED = [
     (CLEAN.replace("-2.25", "inf"), "line 3: .* not a finite number"),
     (CLEAN.replace("-2.25", "2_25"), "line 3: .* not a number"),
     (CLEAN.replace("-2.25", "-2,25"), "line 3: this row has 4 cells"),
-    (CLEAN + "3,1", "line 5: 'gear' at time 3 s is empty"),
+    (CLEAN + "3,1,\n", "line 5: 'gear' at time 3 s is empty.*--hold"),
+    ("time,speed,gear,rpm\n0,1,1,900\n1,2,1\n", "line 3: this row has 3 cells.* cut off"),
+    ("time,speed,gear,rpm\n0,1,1,900\n1,2,1\n2,3,1,950\n", "line 3: this row has 3 cells"),
+    ("time,speed,gear,note\n0,1,1,ok\n1,2,1", "line 3: this row has 3 cells"),
+    ('time,gear,speed\n0,1,"10"\n1,2,"1', "line 3: the file ends within a quoted cell"),
+    ("id,time,speed,gear\na,0,1,1\n# b,1,200,1\n", "line 3: .* data or a comment"),
+    ("id,time,speed,gear\n%b,0,1,1\nc,1,2,1\n", "line 2: .* data or a comment"),
+    (
+        "ms,km/h,-\n" + with_times(0, 1, heading="time (s)"),
+        "line 1: .*'ms' contradicts the heading",
+    ),
+    (with_times("10:00", "10:30"), "line 2: .* hours and minutes, or minutes and seconds"),
+    (with_times("12:59:59", "1:00:00"), "line 3: time runs backwards"),
+    (with_times("13:00:00", "13:00:01", "0:00:00"), "line 4: time runs backwards"),
+    (with_times("10:00:00", "2024-03-01 10:00:01"), "line 3: .* differs in form"),
+    (with_times("0 ms", "500", "2 s"), "line 3: .* differs in form"),
+    (with_times("2024-03-31 1:59:59 CET", "2024-03-31 3:00:00 CEST"), "line 3: .* differs in form"),
+    (with_times("13/3/2024 0:00", "3/14/2024 0:00"), "line 3: .* differs in form"),
+    (with_times("Feb 28 23:59:59", "Mar 1 00:00:01"), "line 3: .* leap year"),
+    (
+        with_times("1/3/2024,9:00:00", "2/3/2024,9:00:01", heading="Date,Time"),
+        "line 3: .* month first",
+    ),
+    (with_times("Mon,9:00:00", "Tue,9:00:01", heading="Day,Time"), "line 2: .* date that is 'Mon'"),
+    (
+        with_times("2024-03-01,0:00:00", "2024-03-02,0:00:01", heading="Date,Time"),
+        "line 3: .* on a new date, or the time since the start",
+    ),
+    ("time,speed,gear\n0,1 2 3,1\n", r"line 2: .* Name an element, as in .speed\[1\]"),
     (EUROPEAN.replace("-2,25", "-2.25"), "line 3: .* the decimal mark is ','"),
     ("time;speed;gear\n0;1.234;1\n", "line 2: '1.234' could be 1.234 or 1234"),
     ("time\tspeed\tgear\n0\t1,234\t1\n", "line 2: '1,234' could be 1.234 or 1234"),
@@ -129,6 +187,61 @@ def test_options_settle_what_the_file_leaves_open(read):
     assert (trace.time.tolist(), trace["speed"].tolist()) == ([3], [4])
     stamped = read(with_times(1709287200000, 1709287200500, heading="timestamp (ms)"))
     assert stamped.time.tolist() == [1709287200, 1709287200.5]
+
+
+@pytest.mark.parametrize(
+    ("heading", "times", "seconds"),
+    [
+        ("Date,Time", ["2024-03-01,10:00:00", "2024-03-02,10:00:01"], [0, 86401]),
+        ("Time,when", ["10:00,01-Mar-2024", "9:30,03-Mar-2024"], [0, 171000]),
+        ("day,time", ["1,10:00:00", "3,10:00:00"], [0, 172800]),
+        ("Date", ["1/3/2024", "2/3/2024", "13/3/2024"], [0, 86400, 12 * 86400]),
+        ("time (mm:ss)", ["10:00", "10:30"], [0, 30]),
+        ("time (hh:mm)", ["10:00", "10:30"], [0, 1800]),
+        ("time", ["23:59:59", '"1 day, 0:00:01"'], [0, 2]),
+        ("time", ["2024-03-01 10:00:00.000000001", "2024-03-01 10:00:00.000000003"], [0, 2e-9]),
+    ],
+)
+def test_distances_between_dates(read, heading, times, seconds):
+    assert read(with_times(*times, heading=heading)).time.tolist() == seconds
+
+
+@pytest.mark.parametrize("heading", ["clockMs", "ms", "ms since start", "uptime_ms_gps", "TIMEMS"])
+def test_a_chosen_time_column_keeps_its_unit(read, heading):
+    assert read(with_times(0, 500, heading=heading), time_column=heading).time.tolist() == [0, 0.5]
+
+
+def test_hold_keeps_the_last_value_and_joins_the_rows_of_an_instant(read):
+    content = "time,speed,gear\n0,1,\n0,,2\n1,3,\n2,4,\n2,,5\n3,6,6\n3,7,\n"
+    trace = read(content, hold=True)
+    assert np.c_[trace.time, trace["speed"], trace["gear"]].tolist() == [
+        [0, 1, 2], [1, 3, 2], [2, 4, 5], [3, 6, 6], [3, 7, 6],
+    ]  # fmt: skip
+    with pytest.raises(InputError, match=r"line 2: 'gear' .* no earlier value.* start at line 3"):
+        read("time,speed,gear\n0,1,\n1,2,3\n", hold=True)
+    with pytest.raises(InputError, match="line 3: 'gear' at time 1 s is NaN"):
+        read("time,speed,gear\n0,1,1\n1,,NaN\n", hold=True)
+
+
+@pytest.mark.parametrize("rows", ["0,1 2.5 3\n1,1 700 300\n", '0,"[1, 2.5, 3]"\n1,[1 700 300]\n'])
+def test_arrays_in_cells_are_read_by_element(read, rows):
+    assert read("time,y\n" + rows, ["y[2]"])["y[2]"].tolist() == [2.5, 700]
+    assert read("time,y\n" + rows, None).names == ("y[1]", "y[2]", "y[3]")
+    with pytest.raises(InputError, match="end at element 3"):
+        read("time,y\n" + rows, ["y[4]"])
+    with pytest.raises(InputError, match=r"line 4: .* the first row's has 3 elements"):
+        read("time,y\n" + rows + "2,1 2\n", ["y[2]"])
+
+
+@pytest.mark.parametrize("rows", [1, 3000])
+@pytest.mark.parametrize("name", ["°C", "µs", "Ü", "ÄÖÜ", "m/s²", "Größe €", "Δp", "温度"])
+def test_short_and_long_files_keep_their_letters(read, name, rows):
+    content = f"t,{name}\n" + "".join(f"{row},1\n" for row in range(rows))
+    wide = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]
+    for encoding in ["utf-8", "utf-8-sig", "cp1252", *wide]:
+        for text in (content, content.rstrip()):
+            if encoding != "cp1252" or name not in ("Δp", "温度"):
+                assert read(text.encode(encoding), None).names == (name,), encoding
 
 
 @pytest.mark.parametrize("option", [{"decimal": ";"}, {"delimiter": "ab"}])

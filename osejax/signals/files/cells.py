@@ -1,10 +1,8 @@
-"""Numbers and instants as they are spelled in the cells of a table."""
+"""Numbers as they are spelled in the cells of a table."""
 
-import contextlib
-import datetime
+import math
 import re
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
@@ -16,9 +14,6 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([, '\u2019])\d{3}(\1\d{3})*(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '\u2019])\d{3}(\1\d{3})*(,\d*)?"),
 }
-_CLOCK = re.compile(r"(\d{1,6}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
-_LOCAL_DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4}),? +(\d\d?:.*)")
 
 
 def parse_number(cell: str, decimal: str) -> float | None:
@@ -39,9 +34,17 @@ def is_number(cell: str) -> bool:
     return parse_number(cell, ".") is not None or parse_number(cell, ",") is not None
 
 
-def is_instant(cell: str) -> bool:
-    """Whether a cell holds a time stamp of any kind."""
-    return is_number(cell) or clock_reader(cell) is not None
+def elements(cell: str) -> list[str]:
+    """The parts of a cell that holds an array: `1 2 3`, as FMI 3 tools write it, or `[1, 2, 3]`."""
+    cell = cell.strip()
+    if cell[:1] + cell[-1:] in ("[]", "{}"):
+        return cell[1:-1].replace(",", " ").split()
+    return cell.split()
+
+
+def is_array(cell: str) -> bool:
+    """Whether a cell holds several numbers, which are not the groups of digits of one."""
+    return len(parts := elements(cell)) > 1 and all(map(is_number, parts)) and not is_number(cell)
 
 
 def parse_numbers(cells: Sequence[str], decimal: str) -> Float[np.ndarray, " cells"]:
@@ -49,6 +52,8 @@ def parse_numbers(cells: Sequence[str], decimal: str) -> Float[np.ndarray, " cel
     joined = "\0".join(cells)
     if "_" not in joined and (decimal == "." or "." not in joined):
         plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
+        if "" in plain:
+            plain = [cell or "nan" for cell in plain]
         try:
             return np.fromiter(map(float, plain), np.float64, len(cells))
         except ValueError:
@@ -64,47 +69,24 @@ def decimal_marks(cell: str) -> str:
     return "".join(mark for mark in ".," if parse_number(cell, mark) is not None)
 
 
-def clock_reader(first: str) -> Callable[[str], float | None] | None:
-    """For a column of dates or clock times, a function from a cell to seconds since `first`.
-
-    It gives None for a cell that is no such instant, or whose distance from `first` depends on
-    whether the day or the month comes first.
-    """
-    if not (origins := _readings(first)):
-        return None
-
-    def seconds(cell: str) -> float | None:
-        instants = _readings(cell)
-        try:
-            distances = {instants[way] - origins[way] for way in instants if way in origins}
-        except TypeError:  # only one of the two has a time zone
-            return None
-        return distances.pop().total_seconds() if len(distances) == 1 else None
-
-    return seconds
+def fault(cell: str, decimal: str) -> str:
+    """The end of a sentence on why a cell gives no finite number."""
+    if parse_number(cell, decimal) is not None:
+        value = "NaN" if "nan" in cell.lower() else repr(cell)
+        return f"is {value}, not a finite number. Correct the cell or remove the row."
+    if is_number(cell):
+        return (
+            f"is {cell!r}, but the decimal mark is {decimal!r}. Use one mark throughout, or "
+            "give it with decimal= (--decimal)."
+        )
+    return f"is {cell[:60]!r}, not a number such as -1.5. Correct it or remove the row."
 
 
-def _readings(cell: str) -> dict[str, Any]:
-    """The instant in a cell, for each way in which it can be read."""
-    cell = cell.strip()
-    if clock := _CLOCK.fullmatch(cell):
-        hours, minutes, seconds = (float(part.replace(",", ".")) for part in clock.groups())
-        return {"clock": datetime.timedelta(hours=hours, minutes=minutes, seconds=seconds)}
-    if _ISO_DATE.match(cell):
-        spellings = {"year first": cell}
-    elif date := _LOCAL_DATE.fullmatch(cell):
-        first, mark, second, third, time = date.groups()
-        time = "0" * (time[1:2] == ":") + time
-        if len(first) == 4:
-            spellings = {"year first": f"{first}-{second:0>2}-{third:0>2} {time}"}
-        else:
-            spellings = {"day first": f"{third}-{second:0>2}-{first:0>2} {time}"}
-            if mark != ".":  # nobody puts the month first between points
-                spellings["month first"] = f"{third}-{first:0>2}-{second:0>2} {time}"
-    else:
-        return {}
-    readings = {}
-    for way, spelling in spellings.items():
-        with contextlib.suppress(ValueError):
-            readings[way] = datetime.datetime.fromisoformat(spelling)
-    return readings
+def as_cell(value: object) -> str:
+    """The text of a typed cell. A float has no mark, so that text beside it may use either."""
+    if not isinstance(value, float) or not math.isfinite(value):
+        return "" if value is None else str(value)
+    digits, _, exponent = repr(float(value)).partition("e")
+    whole, _, fraction = digits.removesuffix(".0").partition(".")
+    shift = int(exponent or 0) - len(fraction)
+    return f"{whole}{fraction}e{shift}" if shift else whole + fraction

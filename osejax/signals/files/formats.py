@@ -1,6 +1,5 @@
 """Reading and writing trace files and input files."""
 
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,10 +8,11 @@ from jaxtyping import Float
 
 from osejax.errors import InputError
 from osejax.signals.files.headings import to_cell
+from osejax.signals.files.raw import Options
+from osejax.signals.files.recordings import Recording, Source, open_recording
 from osejax.signals.files.settings import format_settings, parse_settings
-from osejax.signals.files.table import parse_table
+from osejax.signals.files.table import read_table
 from osejax.signals.space import InputSpace
-from osejax.signals.text import read_text
 from osejax.signals.trace import Trace
 
 
@@ -32,71 +32,84 @@ class InputFile(NamedTuple):
 
 
 def read_trace(
-    path: str | os.PathLike[str],
+    path: Source,
     signals: Iterable[str] | None = None,
     *,
     delimiter: str | None = None,
     decimal: str | None = None,
     time_column: str | None = None,
+    hold: bool = False,
+    sheet: str | None = None,
 ) -> Trace:
-    """Read a recorded trace from a CSV file or another text table, in float64.
+    """Read a recorded trace from a file or a pandas frame.
 
-    The encoding, the separator, the decimal mark, the header and the unit of time are found from
-    the file. Columns of whole numbers are marked as integer signals.
+    The format, the encoding, the separator, the decimal mark, the header and the unit of time are
+    found from the file. Values are float64, unless stored as float32. Columns of whole numbers are
+    marked as integer signals.
 
     Args:
-        path: The file.
+        path: A CSV file or another text table, perhaps compressed; a Parquet, `.xlsx` or `.mat`
+            file; or a pandas frame, with the time as a column or as the index.
         signals: The signals to read, which keep these names. A heading matches exactly, or else
             but for letter case, spaces and a unit such as `(km/h)`. Other columns may hold
             anything. Default: every column of numbers.
         delimiter: The character between cells, or `"tab"` or `"space"`.
         decimal: The decimal mark, `"."` or `","`.
         time_column: The heading of the time stamps, if it is not one such as `time` or `t`.
+        hold: Whether an empty cell keeps the last value, as for signals logged at different rates.
+        sheet: The name of a workbook's sheet, if several hold a table.
 
     Raises:
-        InputError: With the line and the cause, if the file is ambiguous, time does not increase
-            or a needed cell holds no finite number.
+        InputError: With the line and the cause, if the file is ambiguous, time runs backwards or a
+            needed cell holds no finite number.
     """
     if signals is not None:
         signals = [signals] if isinstance(signals, str) else list(dict.fromkeys(signals))
-    table = parse_table(read_text(path), path, signals, delimiter, decimal, time_column)
+    options = Options(delimiter, decimal, time_column, hold, sheet)
+    table = read_table(open_recording(path, options).table(signals or ()), signals, options)
     integer = [name for name, values in table.columns.items() if (values == values.round()).all()]
     return Trace(table.time, table.columns, integer=integer)
 
 
 def read_input(
-    path: str | os.PathLike[str],
+    path: Source,
     input_names: Iterable[str],
     *,
     delimiter: str | None = None,
     decimal: str | None = None,
     time_column: str | None = None,
+    hold: bool = False,
+    sheet: str | None = None,
 ) -> InputFile:
     """Read an input and its settings: a `time` column, and one for each of the model's inputs.
 
-    The options and the errors are those of `read_trace`.
+    The formats, the options and the errors are those of `read_trace`, but time may not repeat.
     """
-    return parse_input(read_text(path), path, input_names, delimiter, decimal, time_column)
+    options = Options(delimiter, decimal, time_column, hold, sheet)
+    return parse_input(open_recording(path, options), input_names)
 
 
-def parse_input(
-    text: str,
-    path: str | os.PathLike[str],
-    input_names: Iterable[str],
-    delimiter: str | None,
-    decimal: str | None,
-    time_column: str | None,
-) -> InputFile:
-    """`read_input` for a file that has been read already."""
-    names, settings = list(input_names), parse_settings(text, path)
-    table = parse_table(text, path, names, delimiter, decimal, time_column)
-    if table.time[0] != 0:
-        raise InputError(
-            f"{path}, line {table.lines[0]}: an input must start at time 0, not "
-            f"{table.time[0]:g}. Add a row for time 0, or shift the times."
+def parse_input(recording: Recording, input_names: Iterable[str]) -> InputFile:
+    """`read_input` for a file that has been opened already."""
+    names, settings = list(input_names), parse_settings(recording.text, recording.name)
+    raw = recording.table(names)
+    time, columns, lines = read_table(raw, names, recording.options)
+    if time[0] != 0:
+        raise raw.error(
+            lines[0],
+            f"an input must start at time 0, not {time[0]:g}. Add a row for time 0, or shift the "
+            "times.",
         )
-    rows = np.array(list(table.columns.values())).reshape(len(names), table.time.size).T
-    return InputFile(table.time, rows, settings)
+    if (repeats := np.flatnonzero(np.diff(time) == 0)).size:
+        row = repeats[0]
+        raise raw.error(
+            lines[row + 1],
+            f"the time {time[row]} s repeats that of {raw.row_word} {lines[row]}, with other "
+            "values, but an input has one value at an instant. For a jump, remove the earlier row, "
+            "or between interpolated rows move it a little earlier.",
+        )
+    rows = np.array(list(columns.values()), np.float64).reshape(len(names), time.size).T
+    return InputFile(time, rows, settings)
 
 
 def format_input(

@@ -8,8 +8,16 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from osejax.errors import InputError
-from osejax.signals.files.cells import is_instant, is_number
-from osejax.signals.files.headings import from_cell, matching_columns, time_columns
+from osejax.signals.files import notes
+from osejax.signals.files.cells import is_number
+from osejax.signals.files.clocks import is_instant
+from osejax.signals.files.headings import (
+    from_cell,
+    has_signal,
+    names_a_date,
+    seconds_in,
+    time_columns,
+)
 
 # The comma comes late, since it also occurs inside names and numbers.
 DELIMITERS = ("\t", ";", "|", ",", " ")
@@ -17,7 +25,7 @@ _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semic
 _MAX_PREAMBLE = 1000
 _BLOCK = 1 << 20
 # Spreadsheet errors such as #N/A and #DIV/0! start like comments, but stand for numbers.
-_COMMENT = re.compile(r"\s*(```|#(?!N/A|NV\b|#+\s*$|[A-Z/0]+[!?]))")
+COMMENT = re.compile(r"\s*(```|//|%(?!\s*$)|#(?!N/A|NV\b|#+\s*$|[A-Z/0]+[!?]))")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +36,7 @@ class Layout:
     headings: list[str]
     header_line: int
     time_columns: list[int]  # more than one if the header is ambiguous
-    units: list[str]  # the row of units below the header, if there is one
+    time_units: list[tuple[int, str]]  # those stated around the header, each with its line
     body_line: int  # the first line below the header and its units
     has_data: bool  # whether a time stamp comes next
 
@@ -49,11 +57,14 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Any:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def is_filler(row: Sequence[str], time_column: int) -> bool:
-    """Whether a row is empty or a comment."""
-    if time_column < len(row) and is_instant(row[time_column]) and row[0].strip() != "#":
+def is_filler(row: Sequence[str], time_column: int, width: int, delimiter: str) -> bool:
+    """Whether a row is empty or a comment. One that fits the table may be data with a # first."""
+    if not "".join(row).strip():
+        return True
+    if not COMMENT.match(row[0]):
         return False
-    return not "".join(row).strip() or bool(_COMMENT.match(row[0]))
+    is_bare_mark = delimiter == " " and not row[0].strip("#%/")
+    return not time_column or is_bare_mark or len(row) < width or not is_instant(row[time_column])
 
 
 def find_layout(
@@ -72,7 +83,7 @@ def find_layout(
             layout = _layout_at(lines, index, candidate, signals, time_column)
             if layout is None:
                 continue
-            found = sum(bool(matching_columns(layout.headings, name)) for name in signals)
+            found = sum(has_signal(layout.headings, name) for name in signals)
             if layout.has_data and found == len(signals):
                 return layout
             if (layout.has_data, found) > best_score:
@@ -103,33 +114,41 @@ def _layout_at(
     lines: list[str], index: int, delimiter: str, signals: Sequence[str], time_column: str | None
 ) -> Layout | None:
     """The layout if the header is at `index`, or None if no time column is named there."""
-
-    def find_time(headings: Sequence[str]) -> list[int]:
-        if time_column is None:
-            return time_columns(headings, signals)
-        return matching_columns(headings, time_column)
-
     # NumPy and MATLAB users write the header as a comment.
-    header = re.sub(r"^\s*(#+|%)(?!\s*[,;|])[ ]*(?!\t)", "", lines[index])
+    header = re.sub(r"^\s*(#+|%|//)(?!\s*[,;|])[ ]*(?!\t)", "", lines[index])
     below = (lines[later] for later in range(index + 1, len(lines)))
     reader = split_rows(itertools.chain([header], below), delimiter)
     try:
         headings = [from_cell(cell) for cell in next(reader)]
         while headings and not headings[-1]:
             headings.pop()
-        if not (times := find_time(headings)):
+        if not (times := time_columns(headings, signals, time_column)):
             return None
         time, header_end = times[0], reader.line_num
-        rows = (row for row in reader if not is_filler(row, time))
+        rows = (row for row in reader if not is_filler(row, time, len(headings), delimiter))
         first: list[str] = next(rows, [])
-        units: list[str] = []
-        if first and not any(map(is_instant, first)) and not find_time(list(map(from_cell, first))):
-            units, header_end = first, reader.line_num
+        units = []
+        if _is_units(first, time, signals, time_column):
+            header_end = reader.line_num
+            units = [(index + header_end, "".join(first[time : time + 1]))]
             first = next(rows, [])
+        has_data = len(first) > max(time, len(headings) > 1) and is_instant(first[time])
+        if has_data and time_column is None and names_a_date(headings[time]):
+            has_data = not any(map(is_instant, headings))  # not a line such as Date,2024-03-01
+        if has_data:
+            around = itertools.chain(range(index), range(index + 1, index + reader.line_num - 1))
+            units += notes.time_units(lines, around, index, delimiter, headings, time)
     except csv.Error:
         return None
-    has_data = len(first) > max(time, len(headings) > 1) and is_instant(first[time])
     return Layout(delimiter, headings, index + 1, times, units, index + header_end + 1, has_data)
+
+
+def _is_units(row: list[str], time: int, signals: Sequence[str], time_column: str | None) -> bool:
+    """Whether the row below a header gives the units, and is neither data nor the real header."""
+    if time < len(row) and seconds_in(row[time]):
+        return not signals or not all(has_signal(row, name) for name in signals)
+    is_header = time_columns(list(map(from_cell, row)), signals, time_column)
+    return bool(row) and not is_header and not any(map(is_instant, row))
 
 
 def _no_header(lines: list[str], path: str, time_column: str | None) -> InputError:
