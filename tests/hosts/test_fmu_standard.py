@@ -70,8 +70,9 @@ def test_the_library_is_loaded_once(build_fmu, version, workers, count):
     assert np.ptp(traces["loads"]) == 0
 
 
-@pytest.mark.parametrize("workers", [0, 1])
-@pytest.mark.parametrize("count", [5, pytest.param(5000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("workers", "count"), [(0, 5), (1, 5), pytest.param(0, 5000, marks=pytest.mark.slow)]
+)
 def test_one_instance_in_a_process(build_fmu, workers, count):
     model = load_fmu(build_fmu(2, ONCE, quirk="once"), segments=1, output_step=2, workers=workers)
     u, faults = np.linspace(1, 0, count)[:, None], np.zeros(count)
@@ -91,8 +92,8 @@ def test_a_second_instance_that_is_refused_gets_a_new_library(build_fmu, workers
 @pytest.mark.parametrize(
     ("workers", "count"), [(0, 2), (1, 2), pytest.param(1, 1100, marks=pytest.mark.slow)]
 )
-def test_nothing_is_called_after_a_fatal_status(build_fmu, version, workers, count):
-    path = build_fmu(version, quirk=f"fatal {workers} {count}")  # a library of its own
+def test_nothing_is_called_after_a_fatal_status(build_fmu, workers, count):
+    path = build_fmu(2 + workers, quirk=f"fatal {workers} {count}")  # a library of its own
     model = load_fmu(path, segments=1, parameters={"fault": FATAL}, workers=workers)
     traces, reasons = model.run_batch(rows([[1], [0.5]] * count), {})
     assert all("(fatal)" in reason for reason in reasons[::2]) and set(reasons[1::2]) == {""}

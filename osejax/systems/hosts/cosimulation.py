@@ -6,13 +6,14 @@ Of the package it may import only `call`.
 
 import ctypes
 import dataclasses
+import functools
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from fractions import Fraction
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from fmpy import fmi2
+from fmpy import fmi2, fmi3
 from fmpy.fmi1 import FMICallException
 from jaxtyping import Float
 
@@ -184,8 +185,10 @@ class _Simulation:
             reason = f"{when}{error}" + (f" The FMU logged: {log}" if log else "")
         if not self.samples:
             return None, reason, self.setting_to_start
-        names = [name for variable in self.model.outputs for name in variable.names]
-        answer = dict(zip(names, np.array(self.samples, np.float64).T, strict=True))
+        names = [(name, v.accessor) for v in self.model.outputs for name in v.names]
+        columns = zip(names, np.array(self.samples, np.float64).T, strict=True)
+        # Any number but zero is true.
+        answer = {name: x != 0 if kind == "Boolean" else x for (name, kind), x in columns}
         return answer | {"time": np.array(self.stamps)}, reason, None
 
     def _simulate(self) -> None:
@@ -198,10 +201,7 @@ class _Simulation:
             (getattr(fmu, f"set{v.accessor}"), [v.reference], _values(v, self.scenario, instants))
             for v in self.model.inputs
         ]
-        self.getters = [
-            (getattr(fmu, f"get{v.accessor}"), _get_arguments(v), v.accessor == "Boolean")
-            for v in self.model.outputs
-        ]
+        self.getters = [self._getter(variable) for variable in self.model.outputs]
         self._initialise(schedule)
         self._record(0.0)
         for index, self.stepping_from in enumerate(points[:-1].tolist(), 1):
@@ -310,18 +310,23 @@ class _Simulation:
             return None
         return value.value
 
+    def _getter(self, variable: Variable) -> tuple[Callable[[], Any], Any]:
+        """A call that reads a variable, and the buffer that it fills. FMPy makes one each time."""
+        api, prefix = (fmi2, "fmi2") if self.is_fmi2 else (fmi3, "fmi3")
+        buffer = (getattr(api, prefix + variable.accessor) * len(variable.names))()
+        references = (ctypes.c_uint * 1)(variable.reference)
+        size = () if self.is_fmi2 else (len(buffer),)
+        get_values = getattr(self.fmu, f"{prefix}Get{variable.accessor}")
+        read = functools.partial(get_values, self.fmu.component, references, 1, buffer, *size)
+        return read, buffer
+
     def _record(self, stamp: float) -> None:
         sample: list[float] = []
-        for get_values, arguments, is_boolean in self.getters:
-            values = get_values(*arguments)
-            sample += map(bool, values) if is_boolean else values
+        for read, buffer in self.getters:
+            read()
+            sample += buffer[:]
         self.stamps.append(stamp)
         self.samples.append(sample)
-
-
-def _get_arguments(variable: Variable) -> tuple[Any, ...]:
-    size = len(variable.names)
-    return ([variable.reference], size) if size > 1 else ([variable.reference],)
 
 
 def _values(variable: Variable, scenario: Scenario, instants: Float[np.ndarray, " steps"]) -> Any:
