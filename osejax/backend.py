@@ -1,6 +1,5 @@
 """How osejax compiles for the back end at hand."""
 
-import contextlib
 import functools
 import os
 import warnings
@@ -11,11 +10,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
+import platformdirs
 import psutil
 
+from osejax.constants import fresh_constants
 from osejax.errors import InputError, Notice, check_count
 
+CACHE_BYTES = 2**30
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # XLA reads these only at start-up.
 _START_UP_OPTIONS = (
@@ -33,9 +34,9 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
     Args:
         cores: The number of CPU devices. Default: one for each core that this process may use.
         cache: The folder for compiled code, or `False` for none. Default: `osejax` in the user's
-            cache folder.
+            cache folder. Beyond 1 GiB, the code that was used longest ago is deleted.
     """
-    wanted = _usable_cores() if cores is None else check_count("cores", cores)
+    wanted = usable_cores() if cores is None else check_count("cores", cores)
     flags = os.environ.get("XLA_FLAGS", "")
     chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "host_platform_device_count" in flags
     try:
@@ -45,7 +46,7 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
         message = "JAX has already started, so it keeps its devices. Call osejax.configure() first."
         warnings.warn(message, Notice, stacklevel=2)
     # Batched linear algebra waits for XLA's threads, for ever on jax 0.10 if devices hold them all.
-    threads = max(_usable_cores(), jax.config.values["jax_num_cpu_devices"]) + 1
+    threads = max(usable_cores(), jax.config.values["jax_num_cpu_devices"]) + 1
     os.environ.setdefault("PJRT_NPROC", str(threads))
     if "xla_backend_extra_options" not in flags:
         options = ",".join(_START_UP_OPTIONS)
@@ -53,22 +54,25 @@ def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] 
     if cache is False or (cache is True and jax.config.values["jax_compilation_cache_dir"]):
         return
     try:
-        folder = _user_cache() if cache is True else Path(cache)
+        folder = platformdirs.user_cache_path("osejax") if cache is True else Path(cache)
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds code that will be run
+        for entry in folder.glob("*-cache"):  # JAX cannot evict what it wrote without a limit
+            entry.with_name(entry.name.removesuffix("cache") + "atime").touch()
     except (OSError, RuntimeError) as error:
         warnings.warn(f"Compiled code is not cached: {error}", Notice, stacklevel=2)
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+    for name, default, value in (
+        ("jax_persistent_cache_min_compile_time_secs", 1.0, 0.1),
+        ("jax_compilation_cache_max_size", -1, CACHE_BYTES),
+    ):
+        if jax.config.values[name] == default and name.upper() not in os.environ:
+            jax.config.update(name, value)
 
 
-def _usable_cores() -> int:
+def usable_cores() -> int:
+    """The number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def _user_cache() -> Path:
-    root = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-    return (Path(root) if root else Path.home() / ".cache") / "osejax"
 
 
 def on_cpu() -> bool:
@@ -110,24 +114,6 @@ def compiler_options() -> dict[str, Any]:
     return accepted
 
 
-@functools.cache
-def keep_precisions_apart() -> None:
-    """Stop JAX from handing a float64 replay the float32 copy of a NumPy constant, or the reverse.
-
-    jax 0.10 to 0.12 remember each array's conversion, whatever `enable_x64` says. A model with a
-    NumPy matrix would fail to compile, or be replayed with rounded constants. JAX has no public
-    switch for this, so the same conversion is registered without the memory.
-    """
-    with contextlib.suppress(ImportError, AttributeError):
-        from jax._src.dtypes import register_canonicalize_value_handler
-        from jax._src.literals import TypedNdArray
-
-        def convert(array: np.ndarray) -> Any:
-            return TypedNdArray(np.asarray(array, jax.dtypes.canonicalize_dtype(array.dtype)))
-
-        register_canonicalize_value_handler(np.ndarray, convert)
-
-
 def is_tracing(*arguments: Any) -> bool:
     """Whether a JAX transformation is tracing the caller or any of `arguments`."""
     leaves = [*jax.tree.leaves(arguments), jax.lax.stop_gradient(jnp.zeros(()))]
@@ -152,7 +138,7 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        keep_precisions_apart()
-        return (nested if is_tracing(arguments) else outermost())(*arguments)
+        with fresh_constants():
+            return (nested if is_tracing(arguments) else outermost())(*arguments)
 
     return call

@@ -1,6 +1,8 @@
 """Spreading arrays over devices and hosts, and fetching them back."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -9,15 +11,62 @@ from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from osejax.backend import on_cpu
+from osejax.errors import InputError
 
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
 _CPU_BLOCK, _BLOCK_BYTES = 64, 2**28
+_LONGEST = 1024  # bytes of a message that passes between hosts
+_chosen: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("devices", default=())
+
+
+@contextlib.contextmanager
+def chosen_devices(*arguments: Any) -> Iterator[None]:
+    """Keep to the devices of the caller's mesh, or else of `arguments`, or else the default one.
+
+    The caller's mesh itself is set aside meanwhile, since osejax lays out its own.
+    """
+    mesh, default = jax.sharding.get_mesh(), jax.config.values["jax_default_device"]
+    placed = [leaf.devices() for leaf in jax.tree.leaves(arguments) if _is_placed(leaf)]
+    if not mesh.empty:
+        devices = tuple(mesh.devices.flat)
+    elif _chosen.get():
+        devices = _chosen.get()
+    elif placed:
+        devices = tuple(sorted(set().union(*placed), key=lambda device: device.id))
+    elif default is not None:
+        devices = tuple(jax.devices(default)) if isinstance(default, str) else (default,)
+    else:
+        devices = ()
+    with contextlib.ExitStack() as stack:
+        stack.callback(_chosen.reset, _chosen.set(devices))
+        if not mesh.empty:
+            stack.enter_context(jax.set_mesh(None))
+        if devices:
+            stack.enter_context(jax.default_device(local_mesh().devices[0]))
+        yield
+
+
+def local_mesh() -> Mesh:
+    """One device of this host."""
+    own = [device for device in _chosen.get() if device.process_index == jax.process_index()]
+    return Mesh(np.array((own or jax.local_devices())[:1]), (AXIS,), axis_types=(AxisType.Auto,))
+
+
+def moved_to(mesh: Mesh, tree: Any) -> Any:
+    """The tree, with whole copies on `mesh` of the arrays that were placed on certain devices."""
+    whole = NamedSharding(mesh, WHOLE)
+    return jax.tree.map(lambda a: jax.device_put(a, whole) if _is_placed(a) else a, tree)
+
+
+def _is_placed(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.committed
 
 
 def mesh_for(pieces: int) -> Mesh:
     """As many devices as `pieces` of work can occupy, or all of them across several hosts."""
-    devices = jax.devices() if jax.process_count() > 1 else jax.devices()[: max(pieces, 1)]
+    devices = _chosen.get() or jax.devices()
+    devices = devices if jax.process_count() > 1 else devices[: max(pieces, 1)]
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
@@ -71,3 +120,24 @@ def agree(value: int) -> int:
     if jax.process_count() == 1:
         return value
     return int(multihost_utils.broadcast_one_to_all(np.int32(value)))
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """If any host fails within this block, which must not wait for others, all of them raise."""
+    if jax.process_count() == 1:
+        yield
+        return
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    text = "" if failure is None else str(failure) or repr(failure)
+    own = np.frombuffer(text.encode(errors="replace")[:_LONGEST].ljust(_LONGEST), np.uint8)
+    texts = [row.tobytes().strip() for row in multihost_utils.process_allgather(own)]
+    if failure is not None:
+        raise failure
+    for host, told in enumerate(texts):
+        if told:
+            raise InputError(f"on host {host}, {told.decode(errors='replace')}")

@@ -3,8 +3,14 @@
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Iterable
 from typing import Any
+
+# Control characters, the marks that reverse or break a line, and halves of characters.
+_CONTROLS = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
 
 
 class InputError(ValueError):
@@ -23,6 +29,13 @@ def unknown_name(kind: str, name: str, known: Iterable[str]) -> InputError:
     hint = f" Did you mean {by_folded[nearest[0]]!r}?" if nearest else ""
     listed = ", ".join(map(repr, known[:12])) + (", ..." if len(known) > 12 else "")
     return InputError(f"unknown {kind} {name!r}.{hint} Known: {listed or 'none'}.")
+
+
+def printable(text: str, keep: str = "") -> str:
+    """`text` with what a terminal or a page would obey spelt out, but for those in `keep`."""
+    return _CONTROLS.sub(
+        lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text
+    )
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:

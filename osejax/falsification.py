@@ -1,23 +1,26 @@
 """The front door: search a model for inputs that violate its requirements."""
 
 import dataclasses
+import functools
+import math
 import numbers
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Array
 
 from osejax.backend import is_tracing
+from osejax.devices import chosen_devices
 from osejax.errors import InputError, Notice, check_count, unknown_name
-from osejax.results import simplification
 from osejax.results.collect import collect
 from osejax.results.progress import progress_display
 from osejax.results.result import Result
+from osejax.results.review import Review
 from osejax.results.store import Store
 from osejax.results.store.results import as_folder_path
 from osejax.search import METHODS, Library, Method
@@ -31,8 +34,24 @@ from osejax.systems.model import Model, check_model
 DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
 _MAX_COUNT = 2**31 - 1
 _MAX_RUNS = 1_000_000
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
 
+def _on_the_host(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    @functools.wraps(function)
+    def call(*arguments: Arguments.args, **options: Arguments.kwargs) -> Value:
+        if is_tracing(arguments, options):
+            raise InputError(
+                "falsify runs on the host, so jit, vmap and grad do not apply. Use runs= or sweep."
+            )
+        with chosen_devices():
+            return function(*arguments, **options)
+
+    return call
+
+
+@_on_the_host
 def falsify(
     model: Model,
     requirements: "Spec | None" = None,
@@ -49,6 +68,7 @@ def falsify(
     simplify: bool = False,
     out: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    repeat: int = 0,
 ) -> Result:
     """Search for inputs that make a model violate its requirements.
 
@@ -76,6 +96,8 @@ def falsify(
             this job already, the search resumes, or with a larger budget continues.
         progress: Whether to show progress: a bar in terminals and notebooks, and else lines on
             standard error. Default: only the bar.
+        repeat: How often to simulate each counterexample of a black box again, outside the
+            budget. One that does not violate each time is marked as not repeatable.
 
     Raises:
         InputError: On bad input, before anything compiles, or if a black box's first
@@ -88,14 +110,15 @@ def falsify(
     task = _prepare(
         model, requirements, [chosen], key, budget, runs, start, capacity, keep, stop_early
     )
+    review = Review(bool(simplify), check_count("repeat", repeat, least=0))
     if path is not None:
         with Store.open(path, task.search, task.start, task.budget) as store:
-            return _run_stored(task, store, simplify, progress)
+            return _run_stored(task, store, review, progress)
     task.run(progress)
-    (result,) = task.results()
-    return _simplified(result, model) if simplify else result
+    return review.of(task.results()[0], task.search)
 
 
+@_on_the_host
 def sweep(
     model: Model,
     requirements: "Spec | None",
@@ -134,7 +157,7 @@ class _Task:
 
     def run(self, progress: bool | None, between_chunks: Callable[[], None] = lambda: None) -> None:
         for notice in self.notices:
-            warnings.warn(notice, Notice, stacklevel=3)
+            warnings.warn(notice, Notice, stacklevel=4)
         with progress_display(progress) as show:
             # Every host counts, whether it shows the counts or not, as they gather them together.
             show(self.search.progress(self.budget))
@@ -165,10 +188,7 @@ def _prepare(
         raise InputError("methods must be a list of one or more methods.")
     methods = [_as_method(method) for method in methods]
     named, notices = _checked_requirements(model, requirements)
-    if is_tracing(model, key, methods):
-        raise InputError(
-            "falsify runs on the host, so jit, vmap and grad do not apply. Use runs= or sweep."
-        )
+    notices += _copied_to_entries(model)
     if budget is None:
         budget = DEFAULT_BUDGET_PER_REQUIREMENT if methods[0].per_requirement else DEFAULT_BUDGET
     budget = _at_most("budget", budget, _MAX_COUNT)
@@ -179,6 +199,7 @@ def _prepare(
         named,
         methods,
         seeds,
+        budget,
         capacity=capacity,
         keep=keep,
         start=libraries,
@@ -187,25 +208,15 @@ def _prepare(
     return _Task(search, budget, libraries, notices, began)
 
 
-def _run_stored(task: _Task, store: Store, simplify: bool, progress: bool | None) -> Result:
-    if (result := store.finished_result(simplify)) is not None:
+def _run_stored(task: _Task, store: Store, review: Review, progress: bool | None) -> Result:
+    if (result := store.resume(review)) is not None:
         return result
-    store.resume()
     task.began -= store.seconds
     task.run(progress, lambda: store.save_if_due(lambda: task.results()[0]))
-    store.save(result := task.results()[0])
-    if simplify:
-        store.save(result := _simplified(result, task.search.model), simplified=True)
+    store.save(result := task.results()[0], Review())
+    if review != Review():
+        store.save(result := review.of(result, task.search), review)
     return result
-
-
-def _simplified(result: Result, model: Model) -> Result:
-    began, runs = time.perf_counter(), []
-    for run in result.runs:
-        verdicts = {v.name: simplification.simplify(model, v) if v.falsified else v for v in run}
-        runs.append(dataclasses.replace(run, verdicts=verdicts))
-    seconds = result.seconds + time.perf_counter() - began
-    return dataclasses.replace(result, runs=tuple(runs), seconds=seconds)
 
 
 def _as_method(method: Any) -> Method:
@@ -227,6 +238,15 @@ def _checked_requirements(model: Model, spec: Any) -> tuple[dict[str, Formula], 
         )
     blank = dict.fromkeys(model.outputs, np.zeros(model.time.size))
     return named, check(named, Trace(model.stamps, blank, integer=model.integer_outputs))
+
+
+def _copied_to_entries(model: Model) -> Iterator[str]:
+    for name, shape in zip(model.space.searched, model.space.searched_shapes, strict=True):
+        if not shape and (entries := math.prod(np.shape(model._defaults()[name]))) > 1:
+            yield (
+                f"{name} has {entries} entries, but its bounds are single numbers, so one value is "
+                "searched and copied to all. Bounds that are arrays search each entry."
+            )
 
 
 def _at_most(name: str, value: Any, limit: int) -> int:

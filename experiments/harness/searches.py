@@ -14,7 +14,7 @@ import jax
 
 import osejax
 from experiments.harness.units import Unit, run_unit, tell
-from osejax.results.store.fingerprint import fingerprint
+from osejax.results.store.digests import digest_of_code, digest_of_values
 from osejax.search import Method
 from osejax.search.setup import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
@@ -123,7 +123,8 @@ def _settings(search: Search) -> list[Any]:
     # A user's method counts with its whole file, and with the code that it calls in others.
     modules = {inspect.getmodule(method) for method in search.methods.values()}
     files = sorted(inspect.getsource(module) for module in MODEL_FILES if module in modules)
-    code = fingerprint([*search.methods.values(), files])
+    methods = list(search.methods.values())
+    code = digest_of_values([methods, digest_of_code(methods), files])
     return [settled, search.model.output_step, search.model.trace_bytes, code]
 
 

@@ -3,14 +3,15 @@
 import gc
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import metadata
 from typing import Annotated, NoReturn
 
 import typer
 
+import osejax._api  # noqa: F401
 from osejax.backend import configure
-from osejax.cli import streams
+from osejax.cli import INTERRUPTED, streams
 from osejax.cli.falsify import falsify
 from osejax.cli.monitor import monitor
 from osejax.cli.report import report
@@ -18,7 +19,7 @@ from osejax.cli.simulate import simulate
 from osejax.errors import InputError
 from osejax.systems.loading import fault_in_users_file
 
-BAD_INPUT, INTERNAL_ERROR, INTERRUPTED = 2, 3, 130
+BAD_INPUT, INTERNAL_ERROR = 2, 3
 
 app = typer.Typer(
     add_completion=False,
@@ -44,22 +45,23 @@ def _osejax(
     """Falsify Signal Temporal Logic requirements of hybrid systems."""
 
 
-def main() -> NoReturn:
-    """Run the command that this process was started with, on all cores."""
+def main(ready: Callable[[], None]) -> NoReturn:
+    """Run this process's command. `ready` is called once Ctrl-C can be caught."""
     gc.freeze()  # what is imported stays, so the collector need not visit it while JAX traces
     streams.tolerate_any_text()
     if sys.argv[1:2] in (["falsify"], ["simulate"]):
         with streams.notices_once():
             configure()
-    status = run(sys.argv[1:])
+    status = run(sys.argv[1:], ready)
     gc.freeze()  # nor on the way out
     sys.exit(status)
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(arguments: Sequence[str], ready: Callable[[], None] = lambda: None) -> int:
     """Run one command in this process, and return its exit status."""
     command = typer.main.get_command(app)
     try:
+        ready()
         with (
             streams.notices_once(),
             command.make_context("osejax", list(arguments) or ["--help"]) as context,

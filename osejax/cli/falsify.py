@@ -90,6 +90,12 @@ def falsify(
         Path | None, option("--start", "DIR", "Start from the library of a stored run.")
     ] = None,
     step: options.Step = None,
+    strict: Annotated[
+        bool, option("--strict", None, "As --check, and also if a simulation fails or ends early.")
+    ] = False,
+    repeat: Annotated[
+        int, option("--repeat", "N", "Simulate a black box's counterexamples N more times.")
+    ] = 0,
 ) -> int:
     """Search for inputs that make a model violate its requirements."""
     method_settings = options.given(
@@ -126,6 +132,7 @@ def falsify(
             simplify=simplify,
             out=out,
             progress=not quiet,
+            repeat=repeat,
         )
     for notice in result.notices:
         streams.notify(notice)
@@ -135,6 +142,9 @@ def falsify(
         _print(result, explain)
     if plot is not None:
         _save_plot(result, plot)
+    if strict and any(run.failed or run.ended_early for run in result.runs):
+        return 1
+    check |= strict
     if check and not result.falsified and (unjudged := [v.name for v in result if v.trace is None]):
         raise InputError(f"no simulation could be judged against {unjudged[0]}. Mend the model.")
     return int(check and bool(result.falsified))

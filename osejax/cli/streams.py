@@ -1,25 +1,22 @@
 """Results on standard output, and all else on standard error."""
 
 import contextlib
+import ctypes
 import io
 import json
 import os
-import re
 import sys
 import warnings
 from collections.abc import Iterator
 from typing import Any, TextIO
 
-from osejax.errors import InputError, Notice
-
-# What a terminal would obey instead of showing.
-_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+from osejax.errors import InputError, Notice, printable
 
 
 def write_result(text: str) -> None:
     """Print text on standard output. A reader that has had enough is no error."""
     try:
-        print(_visible(text.removesuffix("\n")), flush=True)
+        print(printable(text.removesuffix("\n"), keep="\t\n"), flush=True)
     except OSError as error:
         discard(sys.stdout)
         if not isinstance(error, BrokenPipeError):
@@ -35,7 +32,7 @@ def tell(text: str) -> None:
     """Print a message on standard error, if that can be done."""
     try:
         if sys.stderr is not None:
-            print(_visible(text), file=sys.stderr, flush=True)
+            print(printable(text, keep="\t\n"), file=sys.stderr, flush=True)
     except OSError:
         discard(sys.stderr)
 
@@ -52,9 +49,24 @@ def tolerate_any_text() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-def prints_diverted() -> contextlib.AbstractContextManager[Any]:
-    """Send what a model prints to standard error."""
-    return contextlib.redirect_stdout(sys.stderr)
+@contextlib.contextmanager
+def prints_diverted() -> Iterator[None]:
+    """Send what a model prints to standard error, also from C and from programs that it starts."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # a stream may be closed
+            stack.callback(os.close, results := os.dup(1))
+            os.dup2(2, 1)
+            stack.callback(os.dup2, results, 1)
+            stack.callback(_flush_beneath)
+        stack.enter_context(contextlib.redirect_stdout(sys.stderr))
+        yield
+
+
+def _flush_beneath() -> None:
+    """Empty the buffers that would reach standard output later: Python's own, and C's."""
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
+        sys.__stdout__.flush()  # type: ignore[union-attr]
+        ctypes.CDLL(None).fflush(None)
 
 
 def notify(text: str) -> None:
@@ -76,7 +88,3 @@ def notices_once() -> Iterator[None]:
         warnings.simplefilter("always", Notice)
         warnings.showwarning = show
         yield
-
-
-def _visible(text: str) -> str:
-    return _CONTROLS.sub(lambda control: ascii(control[0])[1:-1], text)

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from osejax.results.terminal import printable
+from osejax.errors import printable
 
 BLUE, GREEN, RED, AMBER, GREY = "#1f62a8", "#2a7f62", "#c62828", "#b26a00", "#555555"
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # a $ in a name stays a $

@@ -1,15 +1,16 @@
 """A verdict in sentences."""
 
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from osejax.signals.trace import Trace
 from osejax.stl import witness
+from osejax.stl.endings import produced
 from osejax.stl.exact import Exact
 from osejax.stl.semantics import plan_for
-from osejax.stl.sentences import describe
+from osejax.stl.sentences import describe, seconds
 
 if TYPE_CHECKING:
     from osejax.results.result import Verdict
@@ -18,6 +19,15 @@ if TYPE_CHECKING:
 def counted(number: int, noun: str) -> str:
     """A count with its noun, such as `1,200 simulations`."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def assignments(parameters: Mapping[str, Any]) -> list[str]:
+    """Each parameter with its value, such as `k = 1.25`."""
+    digits: Any = {"float_kind": "{:.6g}".format}
+    return [
+        f"{name} = {np.array2string(np.asarray(value, float), separator=', ', formatter=digits)}"
+        for name, value in parameters.items()
+    ]
 
 
 def explain(verdict: "Verdict") -> str:
@@ -33,6 +43,11 @@ def _sentences(verdict: "Verdict") -> Iterator[str]:
         yield _reasons(verdict, verdict.trace)
         if verdict.marginal:
             yield "The violation is marginal: no larger than the error of the simulation."
+        if verdict.ended_early:
+            last = seconds(verdict.trace, max(int(produced(np, verdict.trace)) - 1, 0))
+            yield f"The simulation has no samples after {last}, but none could mend this."
+        if verdict.repeatable is False:
+            yield "It is not repeatable: simulated again, the input satisfied the requirement."
     else:
         yield f"Not falsified in {spent}, which is no proof that the requirement holds."
         reasons = _reasons(verdict, verdict.trace)

@@ -3,12 +3,13 @@
 import functools
 from typing import Any
 
+from osejax.errors import printable
 from osejax.results.summary import headline
 
 
 def render(template: str, **values: Any) -> str:
     """The template of this name, from this folder, filled in."""
-    return _environment().get_template(template).render(values)
+    return printable(_environment().get_template(template).render(values), keep="\t\n")
 
 
 @functools.cache

@@ -1,7 +1,6 @@
 """One self-contained HTML page for a result."""
 
 import base64
-import csv
 import io
 import os
 import secrets
@@ -91,15 +90,13 @@ def _entry(result: Result, number: int, verdict: Verdict) -> _Entry:
 
     seed = next(run.seed for run in result.runs if run[verdict.name] is verdict)
     picture = None if verdict.trace is None else _picture(plot_verdict(verdict, titled=False))
-    return _Entry(number, verdict, seed, picture, _csv(verdict))
+    return _Entry(number, verdict, seed, picture, _csv(result, verdict))
 
 
-def _csv(verdict: Verdict) -> str:
-    if verdict.input is None or not 0 < verdict.input.size <= _MOST_CSV_VALUES:
+def _csv(result: Result, verdict: Verdict) -> str:
+    if verdict.input is None or verdict.input.size > _MOST_CSV_VALUES:
         return ""
-    text, rows = io.StringIO(), np.column_stack([verdict.space.times, verdict.input]).tolist()
-    csv.writer(text, lineterminator="\n").writerows([["time", *verdict.space.names], *rows])
-    return text.getvalue()
+    return result._input_file(verdict)
 
 
 def _picture(figure: "Figure") -> _Picture:

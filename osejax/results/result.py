@@ -12,12 +12,14 @@ import numpy as np
 from jaxtyping import Float
 from rich.text import Text
 
-from osejax.errors import unknown_name
+from osejax.errors import printable, unknown_name
 from osejax.results import explaining, markup, premises, summary, terminal
 from osejax.search.library import Library
+from osejax.signals.files import format_input
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
+from osejax.stl.endings import is_partial
 from osejax.stl.requirements import Spec
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
@@ -52,14 +54,18 @@ class Verdict:
         robustness: That of `trace`; infinite if there is none.
         first_simulation: The number of the first violating simulation, from 1, or `None`.
         simulations: The simulations of the search that served this requirement.
-        input: The strongest counterexample, or else the closest input, in the model's units.
-            `None` if no simulation succeeded.
+        input: The counterexample, or else the closest input, in the model's units. `None` if no
+            simulation could be judged. It is the one of least robustness that the search met,
+            which need not be the first violation, nor the worst that there is.
         parameters: The searched parameters and initial conditions that go with `input`.
         trace: The outputs for `input` in float64: the replay, or what a black box returned.
+            They are NaN from where a simulation failed or ended early.
         marginal: The counterexample's margin is no larger than the difference between the
             search's robustness and the replay's.
         by_cut: The violation arises only because windows are cut at the end of the trace.
         simplifying_simulations: The simulations that `simplify` spent, apart from the search's.
+        repeatable: Whether a black box violated the requirement each time that `simplify` or
+            `falsify(repeat=)` simulated the counterexample again. `None` if neither has.
     """
 
     name: str
@@ -70,11 +76,17 @@ class Verdict:
     first_simulation: int | None
     simulations: int
     input: Float[np.ndarray, "segments inputs"] | None
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     trace: Trace | None
     marginal: bool = False
     by_cut: bool = False
     simplifying_simulations: int = 0
+    repeatable: bool | None = None
+
+    @property
+    def ended_early(self) -> bool:
+        """Whether `trace` stops short of the horizon. No continuation would change the verdict."""
+        return self.trace is not None and bool(is_partial(self.trace))
 
     def explain(self) -> str:
         """Say which predicates decide the verdict, at which instants and with which values.
@@ -102,11 +114,13 @@ class Verdict:
             "robustness": self.robustness if np.isfinite(self.robustness) else str(self.robustness),
             "first_simulation": self.first_simulation,
             "input": None if self.input is None else self.input.tolist(),
-            "parameters": self.parameters,
+            "parameters": as_lists(self.parameters),
             "simulations": self.simulations,
             "marginal": self.marginal,
             "by_cut": self.by_cut,
             "simplifying_simulations": self.simplifying_simulations,
+            "ended_early": self.ended_early,
+            "repeatable": self.repeatable,
         }
 
     @functools.cached_property
@@ -121,7 +135,7 @@ class Verdict:
 
     def __str__(self) -> str:
         lines = f"{self.name}: {summary.headline(self)}", self.explain()
-        return "\n".join(map(terminal.printable, lines))
+        return "\n".join(map(printable, lines))
 
     def __rich__(self) -> Text:
         return Text(str(self), overflow="fold")
@@ -132,10 +146,10 @@ class Verdict:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Failure:
-    """A simulation that failed, with its input, searched parameters, status and reason."""
+    """A simulation that failed or ended early, with its input, parameters, status and reason."""
 
     input: Float[np.ndarray, "segments inputs"]
-    parameters: dict[str, float]
+    parameters: dict[str, Any]
     status: Status
     reason: str
 
@@ -145,8 +159,8 @@ class Failure:
     def __str__(self) -> str:
         rows = np.array2string(self.input.T, precision=4, threshold=24)
         lines = f"{self.status.name}: {self.reason}\nThe input, a row for each signal:\n{rows}"
-        lines += "".join(f"\n{name} = {value:.6g}" for name, value in self.parameters.items())
-        return "\n".join(map(terminal.printable, lines.splitlines()))
+        lines += "".join(f"\n{setting}" for setting in explaining.assignments(self.parameters))
+        return "\n".join(map(printable, lines.splitlines()))
 
     def __rich__(self) -> Text:
         return Text(str(self), overflow="fold")
@@ -166,6 +180,8 @@ class Run(_Tabulated):
         library: The latest simulations.
         exhausted: Whether the method ran out of new inputs.
         counters: The method's own counts, such as restarts.
+        ended_early: The number of a black box's simulations that stopped short of the horizon.
+            They are among `failures`, but not counted in `failed`.
     """
 
     seed: int
@@ -177,6 +193,7 @@ class Run(_Tabulated):
     library: Library
     exhausted: bool
     counters: dict[str, int]
+    ended_early: int = 0
 
     def __post_init__(self) -> None:
         traces = {id(v.trace): v.trace for v in self if v.trace is not None}
@@ -206,6 +223,7 @@ class Run(_Tabulated):
             "simulations": self.simulations,
             "backward_passes": self.backward_passes,
             "failed": self.failed,
+            "ended_early": self.ended_early,
             "requirements": [verdict.to_dict() for verdict in self],
         }
 
@@ -226,6 +244,8 @@ class Result(_Tabulated):
         runs: One for each seed.
         notices: What a reader of the verdicts should know.
         seconds: The wall-clock time, compilation included.
+        settings: What a counterexample's file carries of the model, as arguments for
+            `format_input`: `output_step`, the `parameters` that are single numbers, and any `step`.
     """
 
     model: str
@@ -234,11 +254,15 @@ class Result(_Tabulated):
     runs: tuple[Run, ...]
     notices: tuple[str, ...]
     seconds: float
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __getitem__(self, name: str) -> Verdict:
         verdicts = [run[name] for run in self.runs]
         return min(
-            verdicts, key=lambda v: (not v.falsified, v.by_cut, v.trace is None, v.robustness)
+            verdicts,
+            key=lambda v: (
+                (not v.falsified, v.by_cut, v.repeatable is False, v.trace is None, v.robustness)
+            ),
         )
 
     def __iter__(self) -> Iterator[Verdict]:
@@ -319,3 +343,15 @@ class Result(_Tabulated):
 
     def _summary(self) -> summary.Summary:
         return summary.of_result(self)
+
+    def _input_file(self, verdict: Verdict) -> str:
+        """A verdict's input as the text that `osejax simulate` replays."""
+        assert verdict.input is not None and verdict.trace is not None
+        settings = {"output_step": verdict.trace.time[1], **self.settings}
+        settings["parameters"] = self.settings.get("parameters", {}) | verdict.parameters
+        return format_input(verdict.space, verdict.input, **settings)
+
+
+def as_lists(parameters: dict[str, Any]) -> dict[str, Any]:
+    """Parameter values as JSON holds them."""
+    return {name: np.asarray(value).tolist() for name, value in parameters.items()}

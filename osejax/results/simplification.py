@@ -2,21 +2,27 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
+import warnings
 from collections.abc import Iterator
 
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from osejax.errors import InputError, check_count
+from osejax.errors import InputError, Notice, check_count
+from osejax.results.repeating import repeat, same_trace
 from osejax.results.result import Verdict
-from osejax.signals.trace import Status
-from osejax.stl import evaluate, violated_by_cut
-from osejax.systems.model import JaxModel, Model, check_model
-from osejax.systems.simulate import replay, simulate
+from osejax.search.confirming import confirm, is_marginal, judged
+from osejax.signals.space import as_numbers
+from osejax.signals.trace import Trace
+from osejax.stl import violated_by_cut
+from osejax.systems.model import HostModel, Model, check_model
+from osejax.systems.replaying import Replayer
 
+BUDGET = 500
+_MORE_REPEATS = 9  # of a black box whose first repeat gave another trace
 # Round numbers tend to land right on a threshold, where rounding errors would decide.
 _LEAST_SHARE_OF_MARGIN = 0.01
 _LEVELS = 14  # of roundness: steps of 1 and 0.5 for each of a range's first seven digits
@@ -25,11 +31,13 @@ Values = Float[np.ndarray, " size"]  # the rows and then the parameters, in the 
 Entries = Int[np.ndarray, " entries"]
 
 
-def simplify(model: Model, verdict: Verdict, budget: int = 500) -> Verdict:
+def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
     """Find a counterexample with fewer changes of value and rounder numbers.
 
     Each step is confirmed by `replay`, stays within the bounds and keeps at least 1% of the
-    margin. The result is marginal or cut-only only if `verdict` was.
+    margin. The result is marginal or cut-only only if `verdict` was. A black box that does not
+    give the same trace again is left as found, with a notice, and `repeatable` tells whether its
+    repeats violated the requirement.
 
     Args:
         model: The model that was searched.
@@ -52,11 +60,21 @@ def simplify(model: Model, verdict: Verdict, budget: int = 500) -> Verdict:
             f"{model.name} has other inputs, bounds, segments or time stamps than the model on "
             f"which {verdict.name} was falsified. Pass that model, with the same settings."
         )
-    trials = _Trials(model, verdict, budget)
-    with contextlib.suppress(_BudgetSpent):
-        _Simplifier(trials).run()
-    spent = verdict.simplifying_simulations + trials.spent
-    return dataclasses.replace(trials.best, simplifying_simulations=spent)
+    trials = _Trials(model, Replayer(model), verdict, budget)
+    simple, notice = trials.simplified()
+    if trials.is_other_model:
+        raise InputError(
+            f"the counterexample of {verdict.name} does not violate it on {model.name}, so it is "
+            "not repeatable there. Pass the model that was searched, with the same parameters."
+        )
+    if notice:
+        warnings.warn(notice, Notice, stacklevel=2)
+    return simple
+
+
+def simplified(model: Model, replayer: Replayer, verdict: Verdict) -> tuple[Verdict, str]:
+    """`simplify` on the model that is known to have been searched, with its notice, if any."""
+    return _Trials(model, replayer, verdict, BUDGET).simplified()
 
 
 class _BudgetSpent(Exception):
@@ -66,68 +84,87 @@ class _BudgetSpent(Exception):
 class _Trials:
     """Simulates candidates one at a time, so nothing recompiles, and keeps those that violate."""
 
-    def __init__(self, model: Model, verdict: Verdict, budget: int) -> None:
-        self.model, self.best, self.budget, self.spent = model, verdict, budget, 0
-        self.values: Values = np.append(
-            np.ravel(np.asarray(verdict.input, float)),
-            [verdict.parameters[name] for name in model.space.searched],
-        )
+    def __init__(self, model: Model, replayer: Replayer, verdict: Verdict, budget: int) -> None:
+        self.model, self.replayer = model, replayer
+        self.best, self.budget, self.spent = verdict, budget, 0
+        parts = [verdict.input, *(verdict.parameters[name] for name in model.space.searched)]
+        self.values: Values = np.concatenate([np.ravel(np.asarray(part, float)) for part in parts])
+        self.is_other_model = False
         self._tried = {self.values.tobytes()}
         margin = abs(verdict.robustness)
         self._least_margin = _LEAST_SHARE_OF_MARGIN * margin if margin < math.inf else 0.0
-        if self._replayed(self.values) is None:
-            raise InputError(
-                f"the counterexample of {verdict.name} does not violate it on {model.name}. Pass "
-                "the model that was searched, with the same parameters; it must be deterministic."
-            )
+
+    def simplified(self) -> tuple[Verdict, str]:
+        """The simplest counterexample within the budget, and why it is the first one, if so."""
+        notice = ""
+        with contextlib.suppress(_BudgetSpent):
+            if not (notice := self._obstacle()):
+                _Simplifier(self).run()
+        spent = self.best.simplifying_simulations + self.spent
+        return dataclasses.replace(self.best, simplifying_simulations=spent), notice
+
+    def _obstacle(self) -> str:
+        """Simulate the counterexample itself, and say why it cannot be simplified, if so."""
+        first, name = self.best, self.best.name
+        if not isinstance(self.model, HostModel):
+            found = judged(first.formula, self._replay(self.values, 1))
+            self.is_other_model = not ((found and found.violated) or first.marginal)
+            return f"The replay of {name} does not violate it." if self.is_other_model else ""
+        self._count()
+        self.best, (again,), notice = repeat(self.replayer, first, 1)
+        if first.trace is not None and same_trace(again, first.trace):
+            return ""
+        has_failed = judged(first.formula, again) is None
+        if not has_failed and (more := min(_MORE_REPEATS, self.budget - self.spent)):
+            self.spent += more
+            self.best, traces, told = repeat(self.replayer, self.best, more)
+            is_steady = all(same_trace(trace, again) for trace in traces)
+            self.is_other_model = is_steady and self.best.repeatable is False
+            notice = told or notice
+        notice = notice or f"Each repeat violates {name}, but not with the trace that was found."
+        return f"{notice} So it is left as found, not simplified."
 
     def accepts(self, values: Values) -> bool:
         """Try a candidate, and go on from it if it is still a sound counterexample."""
         if values.tobytes() in self._tried:
             return False
         self._tried.add(values.tobytes())
-        found = self._replayed(values)
-        if (
-            found is None
-            or found.by_cut > self.best.by_cut
-            or -found.robustness < self._least_margin
-        ):
+        formula, replay = self.best.formula, functools.partial(self._replay, values)
+        first = judged(formula, replay(1))
+        if not (first and first.violated) or -first.robustness < self._least_margin:
             return False
-        marginal = not -found.robustness > self._error(found)
-        if marginal > self.best.marginal:
+        searched = first.robustness
+        if not isinstance(self.model, HostModel):
+            seen = judged(formula, replay(0))
+            searched = seen.robustness if seen else math.inf
+        found = confirm(formula, lambda n: first.trace if n == 1 else replay(n), searched)
+        if found is None or found.trace is not first.trace:
             return False
-        self.best, self.values = dataclasses.replace(found, marginal=marginal), values
+        rows, parameters = self._split(values)
+        candidate = dataclasses.replace(
+            self.best,
+            input=rows,
+            parameters=parameters,
+            trace=found.trace,
+            robustness=found.robustness,
+            marginal=is_marginal(found.robustness, searched),
+            by_cut=violated_by_cut(formula, found.trace),
+        )
+        marks = ("marginal", "by_cut", "ended_early")
+        if any(getattr(candidate, mark) > getattr(self.best, mark) for mark in marks):
+            return False
+        self.best, self.values = candidate, values
         return True
 
-    def _replayed(self, values: Values) -> Verdict | None:
+    def _split(self, values: Values) -> tuple[Float[np.ndarray, "segments inputs"], dict]:
         rows, searched = self.model.space.split(values)  # type: ignore[arg-type]
-        parameters = dict(zip(self.model.space.searched, searched.tolist(), strict=True))
-        self._count()
-        trace, formula = replay(self.model, rows, parameters), self.best.formula
-        robustness, satisfied = evaluate(formula, trace)
-        if trace.status != Status.OK or satisfied or np.isnan(robustness):
-            return None
-        return dataclasses.replace(
-            self.best,
-            input=np.array(rows),
-            parameters=parameters,
-            trace=trace,
-            robustness=float(robustness),
-            by_cut=violated_by_cut(formula, trace),
-        )
+        return np.array(rows), as_numbers(self.model.space.by_name(searched))
 
-    def _error(self, found: Verdict) -> float:
-        """How far the robustness at the search's precision and step is from the replay's."""
-        if not isinstance(self.model, JaxModel):
-            return 0.0
+    def _replay(self, values: Values, refinements: int) -> Trace | None:
         self._count()
-        trace = jax.tree.map(
-            np.asarray, simulate(self.model, np.asarray(found.input), found.parameters)
-        )
-        searched = (
-            float(evaluate(found.formula, trace)[0]) if trace.status == Status.OK else math.nan
-        )
-        return 0.0 if searched == found.robustness else abs(searched - found.robustness)
+        trace = self.replayer.finer(*self._split(values), refinements)
+        self.spent -= trace is None
+        return trace
 
     def _count(self) -> None:
         if self.spent == self.budget:

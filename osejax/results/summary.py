@@ -1,7 +1,7 @@
 """What every view of a result shows: a heading, a table of verdicts, and notes."""
 
 import statistics
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from osejax.results.explaining import counted
@@ -9,9 +9,23 @@ from osejax.results.explaining import counted
 if TYPE_CHECKING:
     from osejax.results.result import Result, Run, Verdict
 
-_MARKS = {
-    "marginal": ("marginal", "the violation is no larger than the error of the simulation."),
-    "by_cut": ("cut only", "violated only because the trace ends; a longer one might satisfy it."),
+_MARKS: dict[str, tuple[Callable[["Verdict"], bool], str]] = {
+    "marginal": (
+        lambda verdict: verdict.marginal,
+        "the violation is no larger than the error of the simulation.",
+    ),
+    "cut only": (
+        lambda verdict: verdict.by_cut,
+        "violated only because the trace ends; a longer one might satisfy it.",
+    ),
+    "ended early": (
+        lambda verdict: verdict.falsified and verdict.ended_early,
+        "the simulation stopped short of the horizon, but no continuation could mend it.",
+    ),
+    "not repeatable": (
+        lambda verdict: verdict.repeatable is False,
+        "simulated again, the same input satisfied the requirement.",
+    ),
 }
 
 
@@ -69,8 +83,9 @@ def headline(verdict: "Verdict") -> str:
         closest = "" if verdict.trace is None else f", least robustness {verdict.robustness:.4g}"
         return f"{outcome(verdict)} in {counted(verdict.simulations, 'simulation')}{closest}"
     parts = [
-        f"falsified at simulation {verdict.first_simulation:,}",
-        f"robustness {verdict.robustness:.4g}",
+        f"first falsified at simulation {verdict.first_simulation:,}",
+        f"{'robustness now' if verdict.simplifying_simulations else 'least robustness'} "
+        f"{verdict.robustness:.4g}",
         _marks([verdict]),
     ]
     if verdict.simplifying_simulations:
@@ -109,8 +124,8 @@ def _row(best: "Verdict", verdicts: Sequence["Verdict"]) -> Row:
 
 def _marks(verdicts: Sequence["Verdict"]) -> str:
     falsified, marks = sum(verdict.falsified for verdict in verdicts), []
-    for field, (mark, _) in _MARKS.items():
-        if count := sum(getattr(verdict, field) for verdict in verdicts):
+    for mark, (applies, _) in _MARKS.items():
+        if count := sum(map(applies, verdicts)):
             marks.append(mark if count == falsified else f"{mark} in {count}")
     return ", ".join(marks)
 
@@ -122,8 +137,9 @@ def _totals(runs: Sequence["Run"], best: Sequence["Verdict"], duration: str) -> 
             f", {statistics.fmean(sum(v.falsified for v in r) for r in runs):.1f} in a mean run"
         )
     spent = counted(sum(run.simulations for run in runs), "simulation")
-    if failed := sum(run.failed for run in runs):
-        spent += f" ({failed:,} failed)"
+    failed, ended = sum(run.failed for run in runs), sum(run.ended_early for run in runs)
+    if short := [f"{n:,} {how}" for n, how in ((failed, "failed"), (ended, "ended early")) if n]:
+        spent += f" ({', '.join(short)})"
     if passes := sum(run.backward_passes for run in runs):
         spent += f" and {passes:,} backward pass{'' if passes == 1 else 'es'}"
     return f"{found}; {spent}{duration}."
@@ -132,8 +148,8 @@ def _totals(runs: Sequence["Run"], best: Sequence["Verdict"], duration: str) -> 
 def _notes(runs: Sequence["Run"], best: Sequence["Verdict"]) -> Iterator[str]:
     if len(runs) > 1 and any(verdict.falsified for verdict in best):
         yield "Mean and median count the simulations needed, in the runs that succeeded."
-    for field, (mark, meaning) in _MARKS.items():
-        if any(getattr(verdict, field) for run in runs for verdict in run):
+    for mark, (applies, meaning) in _MARKS.items():
+        if any(applies(verdict) for run in runs for verdict in run):
             yield f"{mark.capitalize()}: {meaning}"
     if any(outcome(verdict) == "not falsified" for verdict in best):
         yield '"Not falsified" is no proof that a requirement holds.'

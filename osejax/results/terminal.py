@@ -1,20 +1,13 @@
 """Summaries as lines for a terminal or a pipe."""
 
-import re
-
 from rich.cells import cell_len
 from rich.text import Text
 
+from osejax.errors import printable
 from osejax.results.summary import Summary
 
 _WIDEST_NAME = 24  # a longer one gets a line to itself
 _STYLES = {"falsified": "bold red", "not falsified": "", "not judged": "yellow"}
-_UNPRINTABLE = re.compile(r"[\x00-\x1f\x7f-\x9f\ud800-\udfff]")
-
-
-def printable(text: str) -> str:
-    """`text` with its control characters spelt out, so that a terminal does not obey them."""
-    return _UNPRINTABLE.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def layout(summary: Summary) -> Text:

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 
 from osejax.errors import InputError
 from osejax.results import canvas
+from osejax.results.explaining import assignments
 from osejax.results.result import Verdict
 from osejax.results.summary import headline
 from osejax.signals.trace import Trace, check_names
@@ -76,7 +77,7 @@ def _among(panel: _Panel, panels: list[_Panel]) -> bool:
 def _caption(verdict: Verdict) -> list[str]:
     caption = [] if verdict.name == str(verdict.formula) else [str(verdict.formula)]
     if verdict.parameters:
-        caption.append(", ".join(f"{k} = {value:.6g}" for k, value in verdict.parameters.items()))
+        caption.append(", ".join(assignments(verdict.parameters)))
     return [*caption, verdict.explain()]
 
 
@@ -121,7 +122,7 @@ def _others(trace: Trace, compared: list[_Panel], outputs: Iterable[str] | None)
 
 
 def _size(values: Curve) -> int:
-    return round(math.log10(np.abs(values).max() or 1) / 2)
+    return round(math.log10(np.abs(values[np.isfinite(values)]).max(initial=0) or 1) / 2)
 
 
 def _grouped(signals: dict[str, Curve], kinds: Mapping[str, Any]) -> list[dict[str, Curve]]:

@@ -13,12 +13,13 @@ from osejax.search.chunk import Work, judge
 from osejax.search.findings import Finding
 from osejax.search.method import Batch, Problem
 from osejax.signals.trace import Status
+from osejax.stl.endings import ended_early
 
 PATIENCE = 10  # simulations that may all fail before the model is taken to be broken
 
 
 class Mishap(NamedTuple):
-    """A simulation that failed."""
+    """A simulation that failed or ended early."""
 
     job: int
     point: Float[np.ndarray, " size"]
@@ -54,13 +55,19 @@ def run_round(
         if status != Status.OK:
             reason = reasons[i] or "no requirement has a value on this trace"
             mishaps.append(Mishap(int(job[i]), points[i], status, reason))
-            continue
         trace = jax.tree.map(lambda leaf: leaf.copy(), done.traces.select(i))
         for aim, robustness in enumerate(done.robustness[i].tolist()):
+            if status != Status.OK and robustness == np.inf:
+                continue
             verdict = robustness, bool(done.violated[i, aim])
             found = Finding(points[i], trace, *verdict, robustness, int(numbers[i]))
             findings.append(((int(job[i]), aim), found))
     return Round(batch, findings, mishaps)
+
+
+def only_fails(mishaps: list[Mishap], findings: Any) -> bool:
+    """Whether the simulations so far have given nothing to judge."""
+    return bool(mishaps) and not findings and not any(ended_early(m.status) for m in mishaps)
 
 
 def broken_model(mishaps: list[Mishap], model: Any) -> InputError:

@@ -10,11 +10,13 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
 
-from osejax.devices import AXIS, SPLIT, WHOLE, block_size, mesh_for, on_each_device
+from osejax.devices import AXIS, SPLIT, WHOLE, block_size, local_mesh, mesh_for, on_each_device
 from osejax.search.job import Job, Limits, accept, is_live, propose, record, suspects
 from osejax.search.method import Batch, Method, Points, Problem
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, evaluate
+from osejax.stl.endings import counts
+from osejax.systems import tracing
 from osejax.systems.model import HostModel, Model
 
 _ROWS_PER_DEVICE = 16  # fewer do not repay sharing each batch's traces
@@ -40,7 +42,7 @@ def plan_layout(model: Model, method: Method, jobs: int) -> Layout:
     """Spread `jobs` over the devices."""
     rows = jobs * method.batch_size
     if isinstance(model, HostModel):
-        return Layout(Mesh(jax.local_devices()[:1], (AXIS,)), False, jobs, rows)
+        return Layout(local_mesh(), False, jobs, rows)
     by_job, by_row = mesh_for(jobs), mesh_for(rows // _ROWS_PER_DEVICE)
     splits_jobs = jobs >= max(by_job.size, by_row.size)
     mesh = by_job if splits_jobs else by_row
@@ -55,6 +57,7 @@ class Work(NamedTuple):
     """The part of a search that no round changes. The last three have a row for each job."""
 
     model: Model
+    version: tracing.Version | None
     formulas: tuple[Formula, ...]
     layout: Layout
     methods: Method
@@ -106,11 +109,10 @@ def judge(problem: Problem, points: Points | np.ndarray, traces: Trace) -> Batch
     robustness, satisfied = (xp.take_along_axis(a, aims, axis=1) for a in (robustness, satisfied))
     ran, undefined = traces.status == Status.OK, xp.isnan(robustness)
     status = xp.where(ran & undefined.all(-1), int(Status.UNDEFINED), traces.status)
-    counts = ran[:, None] & ~undefined
+    taken = counts(traces.status[:, None], robustness, satisfied)
     traces = eqx.tree_at(lambda t: t.status, traces, status.astype("int32"))
-    return Batch(
-        xp.asarray(points), traces, xp.where(counts, robustness, xp.inf), counts & ~satisfied
-    )
+    robustness = xp.where(taken, robustness, xp.inf)
+    return Batch(xp.asarray(points), traces, robustness, taken & ~satisfied)
 
 
 def _simulate_due(work: Work, jobs: Job, due: Bool[Array, "jobs batch"]) -> Batch:
@@ -138,10 +140,11 @@ def _simulate_rows(
     work: Work, jobs: Job, job: Int[Array, " block"], row: Int[Array, " block"]
 ) -> Batch:
     model: Any = work.model
+    version: Any = work.version
     points, aims = jobs.batch.points[job, row], work.aims[job]
 
     def run(point: Float[Array, " size"]) -> Trace:
-        return model.run(*model.space.decode(point))
+        return tracing.run(model, version, *model.space.decode(point))
 
     def loss(point: Float[Array, " size"], job: Array, row: Array) -> tuple[Array, Trace]:
         method, state, aims = jax.tree.map(

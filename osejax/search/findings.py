@@ -1,16 +1,18 @@
 """What the host knows for certain: counterexamples and closest traces, judged in float64."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from osejax.search.confirming import confirm
 from osejax.search.method import Batch
-from osejax.signals.trace import Status, Trace
-from osejax.stl import Formula, evaluate
+from osejax.signals.trace import Trace
+from osejax.stl import Formula
 from osejax.systems.model import Model
-from osejax.systems.simulate import replay
+from osejax.systems.replaying import Replayer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,46 +46,52 @@ class Finding:
 
 
 class Referee:
-    """Replays points in float64, each at most once while it is among the recent ones.
+    """Replays points, each at most once while it is among the recent ones.
 
     Attributes:
-        rejected: The violations that a replay did not confirm.
+        replayer: Makes the replays.
+        rejected: For each job, the violations that a replay did not confirm.
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, self.rejected = model, 0
-        self._traces: dict[bytes, Trace] = {}
+        self._space, self.replayer = model.space, Replayer(model)
+        self.rejected: Counter[int] = Counter()
+        self._traces: dict[tuple[bytes, int], Trace | None] = {}
 
-    def trace(self, point: Float[np.ndarray, " size"]) -> Trace:
-        """The point's replay."""
-        if point.tobytes() not in self._traces:
+    def trace(self, point: Float[np.ndarray, " size"], refinements: int = 1) -> Trace | None:
+        """The point's replay, or `None` if the model has none that is this fine."""
+        if (key := (point.tobytes(), refinements)) not in self._traces:
             if len(self._traces) >= 64:
                 del self._traces[next(iter(self._traces))]
-            self._traces[point.tobytes()] = replay(self._model, *self._model.space.decode(point))
-        return self._traces[point.tobytes()]
+            self._traces[key] = self.replayer.finer(*self._space.values(point), refinements)
+        return self._traces[key]
 
     def finding(
         self, formula: Formula, point: Float[np.ndarray, " size"], searched: float, simulation: int
     ) -> Finding | None:
-        """Judge a point's replay, or return `None` if it fails or has no value."""
-        trace = self.trace(point)
-        robustness, satisfied = evaluate(formula, trace)
-        if trace.status != Status.OK or np.isnan(robustness):
-            return None
-        verdict = float(robustness), not satisfied
-        return Finding(point.copy(), trace, *verdict, float(searched), int(simulation))
+        """Judge a point's replay, or return `None` if it gives no verdict."""
+        judged = confirm(formula, lambda refinements: self.trace(point, refinements), searched)
+        return judged and Finding(point.copy(), *judged, float(searched), int(simulation))
 
     def first_confirmed(
-        self, formula: Formula, batch: Batch, aim: int, rows: Iterable[int], numbers: np.ndarray
+        self,
+        formula: Formula,
+        batch: Batch,
+        at: tuple[int, int],
+        rows: Iterable[int],
+        numbers: np.ndarray,
     ) -> Finding | None:
-        """Replay `rows` in turn until one violates. Those that do not are corrected in `batch`."""
+        """Replay a job's `rows` until one violates. Those that do not are corrected in `batch`."""
+        job, aim = at
         violated: Bool[np.ndarray, "batch aims"] = np.asarray(batch.violated)
         robustness: Float[np.ndarray, "batch aims"] = np.asarray(batch.robustness)
         for row in rows:
             point = np.asarray(batch.points[row])
-            found = self.finding(formula, point, robustness[row, aim], numbers[row])
+            found = self.finding(formula, point, float(robustness[row, aim]), numbers[row])
             if found and found.violated:
                 return found
-            self.rejected += 1
-            violated[row, aim], robustness[row, aim] = False, found.robustness if found else np.inf
+            self.rejected[job] += 1
+            violated[row, aim] = False
+            with np.errstate(over="ignore"):
+                robustness[row, aim] = found.robustness if found else np.inf
         return None

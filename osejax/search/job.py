@@ -118,10 +118,11 @@ def record(job: Job) -> Job:
     ended = fresh[:, None] & (batch.traces.status[:, None] == jnp.arange(len(Status)))
     # The cap puts a trace of infinite robustness ahead of the rows that do not count.
     capped = jnp.minimum(batch.robustness, jnp.finfo(batch.robustness.dtype).max)
-    row = jnp.where((fresh & batch.ok)[:, None], capped, jnp.inf).argmin(0)
+    judged = fresh[:, None] & (batch.ok[:, None] | batch.violated)
+    row = jnp.where(judged, capped, jnp.inf).argmin(0)
     robustness = jnp.take_along_axis(batch.robustness, row[None], 0)[0]
     better = (robustness < job.best_robustness) | (job.best_simulation == 0)
-    better &= (fresh & batch.ok).any()
+    better &= judged.any(0)
     return dataclasses.replace(
         job,
         library=job.library.add(batch.points, batch.traces, fresh),

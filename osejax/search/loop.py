@@ -1,6 +1,7 @@
 """The host's side of the one search loop: chunks, replays and progress."""
 
 import contextlib
+import contextvars
 import dataclasses
 import threading
 import time
@@ -47,6 +48,7 @@ class Search:
         requirements: The formulas by name.
         methods: One method, or several that differ only in their numeric settings.
         seeds: One for each run of a method.
+        budget: The simulations in each job.
         capacity: The traces in each run's library. Default: 20,000, or what fits in 200 MB.
         keep: The outputs that the library keeps. Default: all.
         start: For each seed, a library to start from.
@@ -57,6 +59,7 @@ class Search:
             single-requirement method, requirement, in that order; then idle rows.
         findings: By job and aim: the confirmed counterexamples, and a black box's closest traces.
         mishaps: A black box's failed simulations.
+        capacity: The traces that each run's library may come to hold.
         referee: Makes the replays.
         inherited: For each seed, the traces in its starting library.
     """
@@ -67,6 +70,7 @@ class Search:
         requirements: Mapping[str, Formula],
         methods: Sequence[Method],
         seeds: Sequence[int],
+        budget: int,
         *,
         capacity: int | None = None,
         keep: Iterable[str] | None = None,
@@ -76,7 +80,9 @@ class Search:
         self.model, self.requirements, self.seeds = model, dict(requirements), tuple(seeds)
         self.methods = tuple(method.for_model(model) for method in methods)
         self.work, self.count = plan_work(model, self.requirements, self.methods, len(seeds))
-        self.jobs = first_jobs(self.work, self.count, self.seeds, capacity, keep, start)
+        self.jobs, self.capacity = first_jobs(
+            self.work, self.count, self.seeds, budget, capacity, keep, start
+        )
         self.stop_early = stop_early
         self.inherited = [len(library) for library in start or ()]
         self.findings: dict[tuple[int, int], Finding] = {}
@@ -122,6 +128,24 @@ class Search:
         rows = zip(*map(rows_of, leaves), strict=True)
         return [jax.tree.unflatten(structure, row) for row in rows][: self.count]
 
+    @staticmethod
+    def own_slots(library: Library, simulations: int) -> np.ndarray:
+        """The slots that a job has filled itself, and not taken from a starting library."""
+        return library.slots[max(len(library) - int(simulations), 0) :]
+
+    def samples(self, job: int, library: Library, count: int) -> list[tuple[Any, dict]]:
+        """Some successful points of a job's own, spread over its library, with their outputs."""
+        own = self.own_slots(library, self.tallies().simulations[job])
+        own = own[np.asarray(library.usable)[own]]
+        slots = np.unique(own[np.linspace(0, len(own) - 1, count).astype(int)]) if own.size else ()
+        return [
+            (
+                library.points[slot],
+                dict(zip(library.outputs, library.values[..., slot], strict=True)),
+            )
+            for slot in slots
+        ]
+
     def counters(self) -> dict[str, np.ndarray]:
         """The method's own counts, for each job."""
         count = jax.vmap(self.methods[0].counters, axis_size=self.work.layout.slots)
@@ -135,20 +159,35 @@ class Search:
         for job, aim in np.argwhere(seen.best_simulation[: self.count] > 0).tolist():
             at = job, aim
             found = self.referee.finding(
-                self._formula(*at),
+                self.formula(*at),
                 seen.best_point[at],
-                seen.best_robustness[at],
+                float(seen.best_robustness[at]),
                 seen.best_simulation[at],
             )
             if found := best[at].or_better(found) if at in best else found:
                 best[at] = found
         return best
 
+    def confirm_again(self) -> bool:
+        """Replay the counterexamples, and reopen the aims of those that no longer stand."""
+        seen, stand = self.tallies(), True
+        for at, old in list(self.findings.items()):
+            found = self.referee.finding(self.formula(*at), old.point, old.searched, old.simulation)
+            if found and found.violated:
+                self.findings[at] = found
+            else:
+                del self.findings[at]
+                self.referee.rejected[at[0]] += 1
+                seen.falsified[at] = stand = False
+        self.jobs = eqx.tree_at(_verdicts, self.jobs, self.put(_verdicts(seen)))
+        return stand
+
     def put(self, tree: Any) -> Any:
         """Place NumPy arrays that have a row for each job on the devices, as `jobs` is."""
         return place(tree, self.work.layout.mesh, self.work.layout.spec)
 
-    def _formula(self, job: int, aim: int) -> Formula:
+    def formula(self, job: int, aim: int) -> Formula:
+        """The requirement behind one of a job's aims."""
         return self.work.formulas[int(self.work.aims[job, aim])]
 
     def _replay_suspects(self, seen: Any) -> None:
@@ -157,8 +196,10 @@ class Search:
         for job, aim in np.argwhere(doubted.any(1)).tolist():
             batch = jax.tree.map(lambda leaf, job=job: leaf[job], seen.batch)
             rows = np.flatnonzero(doubted[job, :, aim])
-            formula = self._formula(job, aim)
-            if found := self.referee.first_confirmed(formula, batch, aim, rows, numbers[job]):
+            formula = self.formula(job, aim)
+            if found := self.referee.first_confirmed(
+                formula, batch, (job, aim), rows, numbers[job]
+            ):
                 self.findings[job, aim], seen.falsified[job, aim] = found, True
         self.jobs = eqx.tree_at(_verdicts, self.jobs, self.put(_verdicts(seen)))
 
@@ -175,23 +216,29 @@ class Search:
                 seen.falsified[at] |= found.violated
             after = self.put(accept(seen, done.batch, due))
             self.jobs = dataclasses.replace(after, library=self.jobs.library, state=self.jobs.state)
-        all_failed = self.mishaps and not self.findings
+        all_failed = black_box.only_fails(self.mishaps, self.findings)
         if all_failed and (len(self.mishaps) >= black_box.PATIENCE or not due.any()):
             raise black_box.broken_model(self.mishaps, self.model)
         return bool(due.any())
 
     @contextlib.contextmanager
     def _compiling_replay(self) -> Any:
-        """Compile the float64 replay on another core while the first chunk compiles."""
+        """Compile the float64 replay on another core while the first chunk compiles.
+
+        The first real replay raises any error again.
+        """
+
+        is_x64 = jax.config.values["jax_enable_x64"]  # which a new thread may not share
 
         def warm() -> None:
-            with contextlib.suppress(Exception):  # the first real replay raises it again
+            with contextlib.suppress(Exception), jax.enable_x64(is_x64):
                 self.referee.trace(np.full(self.model.space.size, 0.5))
 
         if self._warmed:
             yield
             return
-        self._warmed, thread = True, threading.Thread(target=warm)
+        thread = threading.Thread(target=contextvars.copy_context().run, args=[warm])
+        self._warmed = True
         thread.start()
         try:
             yield

@@ -47,7 +47,8 @@ class Batch(eqx.Module):
     Attributes:
         points: The points that `ask` proposed.
         traces: Their traces.
-        robustness: For each of `problem.aims`. It is infinite where a simulation failed.
+        robustness: For each of `problem.aims`. It is infinite where a simulation failed, unless
+            what it produced settles the verdict.
         violated: The verdicts. One that the replay rejected is False.
         gradient: The gradient of `Method.loss` at each point, for methods that define it.
     """

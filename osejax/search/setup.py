@@ -1,7 +1,8 @@
 """Laying out a search: its jobs, their memory and their first state."""
 
+import functools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from osejax.backend import check_memory, tuned_jit
-from osejax.devices import fetch, on_each_device, place
+from osejax.devices import fetch, moved_to, on_each_device, place
 from osejax.errors import InputError, check_count
 from osejax.search.chunk import Work, plan_layout
 from osejax.search.job import Job, Limits, begin
@@ -19,7 +20,8 @@ from osejax.search.method import Method, Problem
 from osejax.search.warm_start import check_start, inherit, known_batch
 from osejax.signals.trace import check_names
 from osejax.stl import Formula
-from osejax.systems.model import HostModel, Model
+from osejax.systems.model import HostModel, JaxModel, Model
+from osejax.systems.tracing import version_of
 
 DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES = 20_000, 200 * 2**20
 _SMALLER = "Use fewer runs, a smaller batch or capacity, or a larger output step."
@@ -47,22 +49,27 @@ def plan_work(
     index = np.minimum(np.arange(layout.slots), count - 1)
     stacked = _stack(methods, index // (runs * len(aims)))
     limits = Limits(np.zeros(layout.slots, np.int32), np.zeros(layout.slots, bool))
-    bare = model._with(requirements=None)
-    return Work(bare, formulas, layout, stacked, aims[index % len(aims)], limits), count
+    bare, formulas = moved_to(layout.mesh, (model._with(requirements=None), formulas))
+    version = None
+    if isinstance(bare, JaxModel):
+        version = version_of(bare, model.space.decode(np.zeros(model.space.size))[1])
+    return Work(bare, version, formulas, layout, stacked, aims[index % len(aims)], limits), count
 
 
 def first_jobs(
     work: Work,
     count: int,
     seeds: Sequence[int],
+    budget: int,
     capacity: int | None,
     keep: Iterable[str] | None,
     start: Sequence[Library] | None,
-) -> Job:
-    """The jobs before their first simulation, on the devices."""
+) -> tuple[Job, int]:
+    """The jobs before their first simulation, on the devices, and the capacity of each run."""
     model, layout = work.model, work.layout
     keep = model.outputs if keep is None else check_names("output", keep)
     slot_bytes = model.trace_bytes // len(model.outputs) * len(keep) + 4 * model.space.size
+    is_default = capacity is None
     if capacity is None:
         capacity = max(min(DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES // slot_bytes), 16)
     per_run = len(work.formulas) // work.aims.shape[1]
@@ -73,20 +80,25 @@ def first_jobs(
         check_start(model, library)
 
     copies = layout.slots * (1 if layout.splits_jobs else layout.mesh.size) / jax.process_count()
-    check_memory(copies * capacity * slot_bytes, "this search", _SMALLER)
-    shapes = eqx.filter_eval_shape(_begin_all, work, capacity, keep, keys)
+    room = capacity
+    # Small libraries are left alone, and others rounded up, so that a new budget seldom compiles.
+    if is_default and count * capacity * slot_bytes > DEFAULT_LIBRARY_BYTES:
+        filled = budget + work.methods.batch_size + max(map(len, start or ()), default=0)
+        room = min(capacity, 1 << (filled - 1).bit_length())
+    check_memory(copies * room * slot_bytes, "this search", _SMALLER)
+    shapes = eqx.filter_eval_shape(_begin_all, work, room, keep, keys)
     needed = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
     check_memory(needed * copies / layout.slots, "this search", _SMALLER)
 
-    jobs = _begin_all(work, capacity, keep, keys)
+    jobs = _begin_all(work, room, keep, keys)
     if start:
         jobs = fetch(jobs)
         for number, library in enumerate(start):
-            known = known_batch(model, work.formulas, library)
+            known: Any = known_batch(model, work.formulas, library)
             for job in np.flatnonzero(run[:count] == number) if known else ():
-                _start_from(work, jobs, int(job), known)
-        return place(jobs, layout.mesh, layout.spec)
-    return jax.device_put(jobs, jax.NamedSharding(layout.mesh, layout.spec))
+                revise(work, jobs, int(job), functools.partial(inherit, known=known))
+        return place(jobs, layout.mesh, layout.spec), capacity * per_run
+    return jax.device_put(jobs, jax.NamedSharding(layout.mesh, layout.spec)), capacity * per_run
 
 
 @tuned_jit
@@ -105,12 +117,15 @@ def _begin_all(
     return on_each_device(on_device, work.layout.mesh, work.layout.spec)(settings, keys)
 
 
-def _start_from(work: Work, jobs: Job, index: int, known: Any) -> None:
+def revise(
+    work: Work, jobs: Job, index: int, change: Callable[[Problem, Method, Job], Job]
+) -> None:
+    """Replace one of the jobs on the host by what `change` makes of it."""
     method, job = jax.tree.map(
         lambda leaf: np.asarray(leaf[index]) if eqx.is_array(leaf) else leaf, (work.methods, jobs)
     )
-    started = inherit(Problem(work.model, work.formulas, work.aims[index]), method, job, known)
-    for old, new in zip(jax.tree.leaves(jobs), jax.tree.leaves(started), strict=True):
+    changed = change(Problem(work.model, work.formulas, work.aims[index]), method, job)
+    for old, new in zip(jax.tree.leaves(jobs), jax.tree.leaves(changed), strict=True):
         old[index] = new
 
 

@@ -47,16 +47,27 @@ def known_batch(model: Model, formulas: tuple[Formula, ...], library: Library) -
 
 def inherit(problem: Problem, method: Method, job: Job, known: Batch) -> Job:
     """Hand a job the known traces. The best are simulated again, as their model may differ."""
-    known = dataclasses.replace(
-        known,
-        robustness=known.robustness[:, problem.aims],
-        violated=known.violated[:, problem.aims],
-    )
+    known = _for_aims(problem, known)
     rank = np.where(known.violated.any(0) & ~known.violated, np.inf, known.robustness)
     rows = np.unique(rank.argmin(0))
     inherited: Any = np.full(job.inherited.shape, np.nan, job.inherited.dtype)
     inherited[: len(rows)] = known.points[rows]
     return dataclasses.replace(_adopt(problem, method, job, known), inherited=inherited)
+
+
+def relearn(problem: Problem, method: Method, job: Job) -> Job:
+    """Have a method in its first state learn from the job's own library, if that kept enough."""
+    is_whole = set(problem.model.outputs) <= set(job.library.outputs)
+    known = known_batch(problem.model, problem.formulas, job.library) if is_whole else None
+    if known is None:
+        return job
+    state = _adopt(problem, method, job, _for_aims(problem, known)).state
+    return dataclasses.replace(job, state=state)
+
+
+def _for_aims(problem: Problem, known: Batch) -> Batch:
+    robustness, violated = known.robustness[:, problem.aims], known.violated[:, problem.aims]
+    return dataclasses.replace(known, robustness=robustness, violated=violated)
 
 
 @eqx.filter_jit

@@ -15,7 +15,7 @@ from osejax.errors import InputError, check_count, check_positive, unknown_name
 from osejax.signals.interpolation import INTERPOLATIONS, interpolate
 from osejax.signals.trace import Stamps, check_names
 
-Bounds = Mapping[str, tuple[float, float]]
+Bounds = Mapping[str, tuple[Any, Any]]
 MAX_SEGMENTS = 10_000_000
 
 
@@ -34,7 +34,12 @@ class InputSpace:
         segments: The number of rows, evenly spaced, or the time of each row, starting at 0.
             Evenly spaced rows of a linear or cubic input include both 0 and the horizon.
         interpolation: `"constant"`, `"linear"` or `"cubic"` (monotone, so it stays in bounds).
-        search: The bounds of each searched parameter or initial condition.
+        search: The bounds of each searched parameter or initial condition. Bounds that are arrays,
+            as in `([0, 0], [1, 5])`, search each entry.
+
+    Attributes:
+        bounds: Those of each input, and then of each entry of the searched parameters.
+        searched_shapes: The shape of each searched parameter.
     """
 
     names: tuple[str, ...]
@@ -43,6 +48,7 @@ class InputSpace:
     horizon: float
     spacing: int | tuple[float, ...]
     interpolation: str
+    searched_shapes: tuple[tuple[int, ...], ...]
 
     def __init__(
         self,
@@ -59,13 +65,16 @@ class InputSpace:
             raise unknown_name("interpolation", interpolation, INTERPOLATIONS)
         check_names("input and searched parameter", [*inputs, *search])
         horizon = check_positive("horizon", horizon)
+        boxes = {name: _entry_bounds(name, bounds) for name, bounds in search.items()}
+        entries = [(name, pair) for name, box in boxes.items() for pair in box.reshape(-1, 2)]
         self.__dict__.update(
             names=tuple(inputs),
             searched=tuple(search),
-            bounds=tuple(_check_bounds(*entry) for entry in [*inputs.items(), *search.items()]),
+            bounds=tuple(_check_bounds(*entry) for entry in [*inputs.items(), *entries]),
             horizon=horizon,
             spacing=_check_spacing(segments),
             interpolation=interpolation,
+            searched_shapes=tuple(box.shape[:-1] for box in boxes.values()),
         )
 
     @property
@@ -74,9 +83,10 @@ class InputSpace:
         return dict(zip(self.names, self.bounds, strict=False))
 
     @property
-    def search(self) -> dict[str, tuple[float, float]]:
+    def search(self) -> dict[str, tuple[Any, Any]]:
         """The bounds of each searched parameter or initial condition."""
-        return dict(zip(self.searched, self.bounds[len(self.names) :], strict=True))
+        boxes = self.by_name(np.reshape(self.bounds[len(self.names) :], (-1, 2)).T)
+        return {name: (box[0].tolist(), box[1].tolist()) for name, box in boxes.items()}
 
     @property
     def segments(self) -> int:
@@ -99,7 +109,7 @@ class InputSpace:
     @property
     def size(self) -> int:
         """The length of a point."""
-        return math.prod(self.shape) + len(self.searched)
+        return math.prod(self.shape) + len(self.bounds) - len(self.names)
 
     @property
     def box(self) -> tuple[Float[np.ndarray, " size"], Float[np.ndarray, " size"]]:
@@ -136,7 +146,20 @@ class InputSpace:
             point = np.asarray(point, np.float64)
             values = np.clip(lower * (1 - point) + upper * point, lower, upper)
         rows, searched = self.split(values)
-        return rows, {name: searched[..., i] for i, name in enumerate(self.searched)}
+        return rows, self.by_name(searched)
+
+    def by_name(self, searched: Any) -> dict[str, Any]:
+        """The searched parameters in their own shapes, from the second part of a `split`."""
+        values, start = {}, 0
+        for name, shape in zip(self.searched, self.searched_shapes, strict=True):
+            entries = searched[..., start : (start := start + math.prod(shape))]
+            values[name] = entries.reshape(entries.shape[:-1] + shape)
+        return values
+
+    def values(self, point: Any) -> tuple[Float[np.ndarray, "segments inputs"], dict[str, Any]]:
+        """`decode` for one point on the host, with single parameters as Python numbers."""
+        rows, parameters = self.decode(np.asarray(point))
+        return np.asarray(rows), as_numbers(parameters)
 
     def encode(
         self, inputs: Any, parameters: Mapping[str, Any] | None = None
@@ -145,7 +168,9 @@ class InputSpace:
         values = [(parameters or {})[name] for name in self.searched]
         xp = _numpy_for(inputs, *values)
         inputs = xp.asarray(inputs, dtype=float)
-        searched = xp.stack(values, axis=-1) if values else xp.zeros((*inputs.shape[:-2], 0))
+        batch = inputs.shape[:-2]
+        columns = [xp.asarray(value, dtype=float).reshape(*batch, -1) for value in values]
+        searched = xp.concatenate([xp.zeros((*batch, 0)), *columns], axis=-1)
         lower, upper = self.box
         return (self.join(inputs, searched) - lower) / np.where(upper > lower, upper - lower, 1)
 
@@ -160,8 +185,25 @@ class InputSpace:
         return {name: values[:, i] for i, name in enumerate(self.names)}
 
 
+def as_numbers(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Parameter values as results hold them: Python floats, or else float64 arrays."""
+    arrays = {name: np.array(value, np.float64) for name, value in parameters.items()}
+    return {name: value if value.ndim else value.item() for name, value in arrays.items()}
+
+
 def _numpy_for(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def _entry_bounds(name: str, bounds: Any) -> Float[np.ndarray, "*shape 2"]:
+    try:
+        lower, upper = (np.asarray(bound, np.float64) for bound in bounds)
+        return np.stack(np.broadcast_arrays(lower, upper), -1)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"the bounds of {name!r} must be (lower, upper), as numbers or as arrays of its shape, "
+            f"not {bounds!r}."
+        ) from None
 
 
 def _check_bounds(name: str, bounds: Any) -> tuple[float, float]:

@@ -14,6 +14,17 @@ def is_partial(trace: Trace) -> Bool[Array, "*batch"]:
     return (trace.status != Status.OK) & (trace.status != Status.UNDEFINED)
 
 
+def ended_early(status: Any) -> Bool[Array, "*batch"]:
+    """The simulations that stopped short of the horizon of their own accord."""
+    return (status == Status.ENDED_EARLY) | (status == Status.ENDED_OFF_GRID)
+
+
+def counts(status: Any, robustness: Any, satisfied: Any) -> Bool[Array, "*batch"]:
+    """The verdicts that a search takes: a simulation that failed can only violate."""
+    is_defined = robustness == robustness
+    return is_defined & ((status == Status.OK) | ended_early(status) | ~satisfied)
+
+
 def produced(xp: Any, trace: Trace) -> Int[Array, "*batch"]:
     """The number of samples that can be judged: for a partial trace, those before a non-finite one.
 
@@ -42,11 +53,12 @@ def moved_back(trace: Trace) -> Trace:
 
     They really lie between the two instants, so a violation must stand at either one.
     """
-    last = produced(np, trace)[..., None] - 1
+    last: Any = produced(np, trace)[..., None] - 1
     instants = np.arange(trace.time.size)
     off_grid = np.asarray(trace.status == Status.ENDED_OFF_GRID)[..., None]
     signals = {}
-    for name, values in trace.signals.items():
+    for name in trace.names:
+        values = np.asarray(trace[name])
         moved = np.where(instants == last - 1, np.take_along_axis(values, last, -1), values)
         signals[name] = np.where(off_grid, np.where(instants < last, moved, np.nan), values)
     return Trace(trace.stamps, signals, integer=trace.integer, status=trace.status)

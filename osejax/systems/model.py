@@ -74,7 +74,26 @@ class Model(eqx.Module):
         self.name = name
 
     def __check_init__(self) -> None:
+        self._check_searched()
+
+    def _check_searched(self) -> None:
         self.check_settable(self.space.searched)
+        for name, shape in zip(self.space.searched, self.space.searched_shapes, strict=True):
+            default = self._defaults()[name]
+            if isinstance(default, Mapping | eqx.Module | str):
+                raise InputError(
+                    f"{name!r} is not a number or an array, so it cannot be searched. Make the "
+                    "number to search a parameter of its own."
+                )
+            if shape not in ((), np.shape(default)):
+                raise InputError(
+                    f"the bounds of {name!r} have shape {shape}, but it has shape "
+                    f"{np.shape(default)}. Write them as (lower, upper), each of that shape."
+                )
+
+    def _defaults(self) -> dict[str, Any]:
+        """For each name in `settable`, a value with its structure and shapes."""
+        return dict.fromkeys(self.settable, 0.0) | self.parameters
 
     @property
     def time(self) -> Float[np.ndarray, " time"]:
@@ -132,13 +151,15 @@ class Model(eqx.Module):
             old.interpolation if interpolation is None else interpolation,
             search,
         )
-        return self._with(
+        changed = self._with(
             space=space,
             stamps=_output_grid(
                 space.horizon, self.output_step if output_step is None else output_step
             ),
             parameters={**self.parameters, **as_leaves(parameters)},
         )
+        changed._check_searched()
+        return changed
 
     def _with(self, **fields: Any) -> Self:
         changed = copy.copy(self)
@@ -157,7 +178,16 @@ class JaxModel(Model):
 
     @abc.abstractmethod
     def run(self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]) -> Trace:
-        """Simulate one input, as a pure function. `parameters` override the model's own."""
+        """Simulate one input, as a pure function. `parameters` override the model's own.
+
+        A simulation that fails is judged up to its first sample that is NaN or infinite.
+        """
+
+    def _sample(
+        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]
+    ) -> Any:
+        """Something that runs all of the user's code, whose trace tells if that has changed."""
+        return self.run(inputs, parameters)
 
     def refined(self) -> Self:
         """The version of this model on which counterexamples are replayed."""
@@ -176,7 +206,7 @@ class HostModel(Model):
         """Simulate each input exactly once, in float64. `parameters` override the model's own.
 
         Returns the batch of traces and, for each, the reason why it failed, or `""`. A failed
-        simulation has a status other than OK and NaN outputs.
+        simulation has a status other than OK, and NaN outputs from where it failed.
         """
 
 

@@ -79,7 +79,7 @@ def check_every_failure(log, **settings):
     ]
     assert "RuntimeError: no licence (test_workers.py, line" in reasons[1]
     assert "SIGKILL" in reasons[2] and "code 7" in reasons[3] and "giving up" in reasons[4]
-    np.testing.assert_array_equal(values, [0, *[np.nan] * 5, 7])
+    np.testing.assert_array_equal(values, [0, *[np.nan] * 4, 5, 7])
     # Only the call that hangs gets the short limit, which a busy machine could otherwise reach.
     _, status, reasons = run(model.replace(timeout=1), 6)
     assert status == [Status.TIMED_OUT] and "within 1 s" in reasons[0]

@@ -74,11 +74,8 @@ def test_a_failed_simulation_is_no_counterexample(tank, make_tank, make_verdict)
     assert changes(simple) == 1 and simple.trace.status == osejax.Status.OK
 
 
-def test_a_jax_model_compiles_once_and_does_not_end_marginal(make_verdict):
-    traced = []
-
+def test_a_jax_model_compiles_once_and_does_not_end_marginal(make_verdict, compilations):
     def field(t, x, u, p):
-        traced.append(t)
         # In float32 only, there is a large error at u = 1.
         return {"y": u["u"] - jnp.where(u["u"] == 1, 0.9, 0) * (u["u"].dtype == jnp.float32)}
 
@@ -86,9 +83,9 @@ def test_a_jax_model_compiles_once_and_does_not_end_marginal(make_verdict):
     model = osejax.System(state={"y": 0.0}, vector_field=field, solver=diffrax.Euler(), **settings)
     verdict = make_verdict("always (y < 8.2)", 0.9 + NOISE, model=model)
     osejax.simulate(model, verdict.input)
-    traced.clear()
+    compilations.clear()
     simple = osejax.simplify(model, verdict)
-    assert not traced
+    assert not compilations
     assert set(simple.input.ravel()) == {0.9} and not simple.marginal
 
 

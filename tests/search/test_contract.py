@@ -14,11 +14,9 @@ from tests.search.toys import Static
 
 pytestmark = pytest.mark.parametrize("name", METHODS)
 BUDGET = 211  # a prime, so no batch size divides it
-TRACED = []
 
 
 def landscape(rows, p):
-    TRACED.append(1)
     y = p["floor"] + p["slope"] * (rows**2).sum()
     return {"y": jnp.where(rows[0, 0] > p["cliff"], jnp.nan, y)}
 
@@ -56,11 +54,11 @@ def test_a_larger_budget_continues_the_same_run(name):
     np.testing.assert_array_equal(longer[:BUDGET], plain(name).library.inputs)
 
 
-def test_a_new_seed_budget_or_parameter_is_not_traced_again(name):
+def test_a_new_seed_budget_or_parameter_compiles_nothing(name, compilations):
     plain(name)
-    before = len(TRACED)
+    compilations.clear()
     search(name, key=99, budget=77, floor=2.5)
-    assert len(TRACED) == before > 0
+    assert not compilations
 
 
 @pytest.mark.slow

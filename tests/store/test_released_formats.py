@@ -3,6 +3,7 @@
 `version-1` came from `falsify(MODEL, REQUIREMENTS, "uniform", runs=2, budget=30, capacity=20)`.
 """
 
+import shutil
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -10,7 +11,11 @@ import numpy as np
 import pytest
 
 import osejax
+from osejax.cli import app
+from osejax.search import METHODS, OSE
 from osejax.signals.files.formats import parse_input
+from tests.store import released_jobs
+from tests.store.released_jobs import JOBS
 
 RELEASED = Path(__file__).with_name("released")
 REQUIREMENTS = {"low": "always (y < 2)", "signed": "always (sign == 1 implies y > -1)"}
@@ -62,3 +67,77 @@ def test_version_1_opens_whole(tmp_path):
     assert "signed" in result.report(tmp_path / "page.html").read_text()
     continued = osejax.falsify(MODEL, "y < 9", "uniform", budget=5, start=result)
     assert len(continued.library) == result.library.usable.sum() + 5
+
+
+@pytest.fixture
+def resume(tmp_path, capsys):
+    """Copies a released run, and gives a function that repeats its command with a budget."""
+
+    def copied(model, method):
+        stored = shutil.copytree(RELEASED / "resumable" / f"{model}-{method}", tmp_path / "run")
+
+        def run(budget, source=released_jobs.__file__):
+            command = ["falsify", f"{source}:{model}", "--method", method, *released_jobs.OPTIONS]
+            status = app.run([*command, "--budget", str(budget), "--out", str(stored), "--quiet"])
+            return status, capsys.readouterr().err
+
+        return stored, run
+
+    return copied
+
+
+def assert_continued(after, before):
+    assert after.falsified == before.falsified == ("FULL",)
+    for new, old in zip(after.runs, before.runs, strict=True):
+        assert (old["NEVER"].simulations, new["NEVER"].simulations) == (45, 70)
+        assert new["FULL"].first_simulation == old["FULL"].first_simulation
+        assert new["NEVER"].robustness <= old["NEVER"].robustness + 1e-9
+        np.testing.assert_array_equal(new.library.inputs[: len(old.library)], old.library.inputs)
+        assert len(new.library) == len(old.library) + 25 and new.failed >= old.failed
+
+
+@pytest.mark.parametrize(
+    ("model", "method"),
+    [pytest.param(*job, marks=[pytest.mark.slow] * (job == ("tank", "auto"))) for job in JOBS],
+)
+def test_the_same_command_takes_a_released_run_further(resume, model, method):
+    stored, run = resume(model, method)
+    before = osejax.load(stored)
+    assert before._input_file(before["FULL"]) in [
+        file.read_text() for file in (stored / "counterexamples").iterdir()
+    ]
+    status, told = run(45)
+    assert status == 0 and "finished" in told
+    status, told = run(70)
+    assert status == 0 and "Resuming" in told and "method has changed" not in told
+    assert_continued(osejax.load(stored), before)
+
+
+@pytest.mark.parametrize("model", ["tank", "box"])
+def test_a_released_run_refuses_an_edited_model(resume, tmp_path, model):
+    _, run = resume(model, "ose" if model == "tank" else "auto")
+    edited = tmp_path / "edited_jobs.py"
+    edited.write_text(Path(released_jobs.__file__).read_text().replace("= 0.3", "= 0.31"))
+    status, told = run(45, edited)
+    assert status == 2 and "another job" in told
+
+
+def test_a_changed_method_goes_on_from_the_library(resume, monkeypatch):
+    class Later(OSE):
+        def init(self, problem, library, key):
+            return {"adopted": jnp.int32(0)}
+
+        def adopt(self, problem, state, known):
+            return {"adopted": known.ok.sum()}
+
+        def counters(self, state):
+            return state
+
+    monkeypatch.setitem(METHODS, "ose", Later)
+    stored, run = resume("tank", "ose")
+    before = osejax.load(stored)
+    status, told = run(70)
+    assert status == 0 and "goes on from the stored library" in told
+    assert_continued(after := osejax.load(stored), before)
+    assert [each.counters for each in after.runs] == [{"adopted": 45}] * 2
+    assert len(np.unique(after.library.inputs, axis=0)) > 60

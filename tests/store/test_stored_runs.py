@@ -15,7 +15,6 @@ import pytest
 import osejax
 from osejax import InputError
 from osejax.results.store import folder, session
-from osejax.results.store.fingerprint import fingerprint
 from osejax.search.loop import Search
 from tests.search.toys import Static
 
@@ -212,25 +211,3 @@ def test_new_requirements_are_checked_without_simulating(stored):
 def test_inherited_traces_are_not_checked(unbroken):
     with pytest.raises(InputError, match="another one's library"):
         falsify(start=unbroken).check("y < 0")
-
-
-class Plant:
-    def __init__(self, gain, table="/data/a.csv"):
-        self.gain, self.table, self.calls = gain, table, 0
-
-    def tune(self, gain):
-        self.gain = gain
-
-    def count(self):
-        self.calls += 1
-
-    def __call__(self):
-        self.count()
-        return self.gain
-
-
-def test_the_digest_sees_settings_but_not_what_a_simulation_changes():
-    used = Plant(1)
-    used()
-    assert fingerprint(used) == fingerprint(Plant(1, "/moved/a.csv"))
-    assert fingerprint(Plant(2)) != fingerprint(used) != fingerprint(Plant(1, "/data/b.csv"))

@@ -1,6 +1,7 @@
 """Libraries and traces as NumPy archives, which never hold pickles."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,7 @@ def pack_library(library: Library) -> Arrays:
     values = np.asarray(library.values)[..., :count]
     points = np.asarray(library.points)[slots]
     inputs, parameters = library.space.decode(points)
+    columns = [value.reshape(count, math.prod(value.shape[1:])) for value in parameters.values()]
     return {
         "time": library.stamps.array,
         "outputs": np.array(library.outputs, str),
@@ -41,7 +43,7 @@ def pack_library(library: Library) -> Arrays:
         "values": np.roll(values, -oldest, -1) if oldest else np.ascontiguousarray(values),
         "status": np.asarray(library.status)[slots],
         "inputs": inputs,
-        "parameters": np.array(list(parameters.values())).reshape(len(parameters), count).T,
+        "parameters": np.concatenate([np.zeros((count, 0)), *columns], 1),
         "points": points,
         "lower": library.lower,
         "upper": library.upper,
@@ -83,7 +85,7 @@ def fill(library: Any, arrays: Arrays, first: int) -> None:
 
 
 def pack_traces(traces: Sequence[Trace]) -> Arrays:
-    """Successful traces of one model."""
+    """Traces of one model."""
     if not traces:
         return {"values": np.zeros((0, 0, 0))}
     first = traces[0]
@@ -92,6 +94,7 @@ def pack_traces(traces: Sequence[Trace]) -> Arrays:
         "outputs": np.array(first.names, str),
         "integer": np.array([name in first.integer for name in first.names], bool),
         "values": np.array([trace.values for trace in traces]),
+        "status": np.array([trace.status for trace in traces], np.int32),
     }
 
 
@@ -102,7 +105,11 @@ def unpack_traces(arrays: Arrays) -> list[Trace]:
         return []
     stamps, outputs = Stamps(arrays["time"]), tuple(arrays["outputs"].tolist())
     integer = _marked(outputs, arrays["integer"])
-    return [Trace(stamps, dict(zip(outputs, row, strict=True)), integer=integer) for row in values]
+    statuses = arrays.get("status", np.zeros(len(values), np.int32))
+    return [
+        Trace(stamps, dict(zip(outputs, row, strict=True)), integer=integer, status=status)
+        for row, status in zip(values, statuses, strict=True)
+    ]
 
 
 def without_slots(library: Library) -> Library:

@@ -4,6 +4,7 @@ The simulations in the jobs' libraries are not written twice: they are taken fro
 """
 
 import dataclasses
+import functools
 import json
 from typing import Any
 
@@ -20,9 +21,14 @@ from osejax.search.black_box import Mishap
 from osejax.search.findings import Finding
 from osejax.search.job import Job
 from osejax.search.loop import Search
+from osejax.search.method import Method, Problem
+from osejax.search.setup import revise
+from osejax.search.warm_start import relearn
 from osejax.signals.trace import Status
 
 CHECKPOINT = "checkpoint.npz"
+_STATE = "jobs.state"
+_METHODS_OWN = (_STATE, "jobs.asks", "jobs.batch", "jobs.waiting", "jobs.fresh", "jobs.exhausted")
 
 
 def pack_search(search: Search) -> Arrays:
@@ -36,6 +42,7 @@ def pack_search(search: Search) -> Arrays:
             for at, found in findings.items()
         ],
         "mishaps": [[mishap.job, mishap.status, mishap.reason] for mishap in mishaps],
+        "rejected": list(search.referee.rejected.items()),
     }
     return {
         **packed,
@@ -46,12 +53,23 @@ def pack_search(search: Search) -> Arrays:
     }
 
 
-def restore_search(search: Search, folder: Folder) -> None:
-    """Put a search that has not begun into the stored state, on however many devices it has."""
+def simulations_spent(folder: Folder) -> int:
+    """The most that any of the stored jobs has simulated."""
+    packed = arrays.read_archive(folder.locate(CHECKPOINT))
+    return int(np.max(packed.get("jobs.simulations", 0)))
+
+
+def restore_search(search: Search, folder: Folder) -> bool:
+    """Put a search that has not begun into the stored state, on however many devices it has.
+
+    Returns whether the method's state could be restored. If not, the method starts anew from the
+    stored library, and the counts and the counterexamples stand.
+    """
     packed = arrays.read_archive(folder.locate(CHECKPOINT))
     try:
-        jobs = _jobs_from(packed, search, folder)
-        findings, mishaps = _notes_from(packed)
+        jobs, has_state = _jobs_from(packed, search, folder)
+        notes = json.loads(packed["notes"].tobytes())
+        findings, mishaps = _notes_from(notes, packed)
     except InputError:
         raise
     except MALFORMED:
@@ -60,20 +78,40 @@ def restore_search(search: Search, folder: Folder) -> None:
             "cannot continue it. Nothing was changed. Its results still open, and a run in "
             f"another folder can build on them with --start {folder.path}."
         ) from None
+    if not has_state:
+        for job in range(search.count):
+            revise(search.work, jobs, job, functools.partial(_relearnt, like=search.jobs.state))
     search.jobs = jax.tree.map(_like, search.put(jobs), search.jobs)
     search.findings, search.mishaps = findings, mishaps
+    search.referee.rejected.update(dict(notes.get("rejected", ())))
+    return has_state
 
 
-def _jobs_from(packed: Arrays, search: Search, folder: Folder) -> Job:
-    jobs = _on_host(search.jobs)
-    leaves = _named(jobs)
-    if leaves.keys() != {name for name in packed if name.startswith("jobs")}:
-        raise ValueError("other arrays")
+def _jobs_from(packed: Arrays, search: Search, folder: Folder) -> tuple[Job, bool]:
+    jobs, room = _on_host(search.jobs), search.jobs.library.capacity
+    # The rows after these only fill the last device.
+    leaves = {name: leaf[: search.count] for name, leaf in _named(jobs).items()}
+
+    def fits(name: str) -> bool:
+        """The statuses grow in number with a release, and a library's room with the budget."""
+        new, old = leaves.get(name), packed.get(name)
+        if new is None or old is None or (new.ndim, new.dtype) != (old.ndim, old.dtype):
+            return False
+        sizes = zip(new.shape, old.shape, strict=True)
+        return name == "jobs.endings" or all(size in (other, room) for size, other in sizes)
+
+    has_state = all(fits(name) for name in leaves | packed if name.startswith(_STATE))
     for name, leaf in leaves.items():
-        own = leaf[: search.count]  # the rows after these only fill the last device
-        if (own.shape, own.dtype) != (packed[name].shape, packed[name].dtype):
-            raise ValueError("other shapes")
-        own[...] = packed[name]
+        if has_state or not name.startswith(_METHODS_OWN):
+            if not fits(name):
+                raise ValueError("other shapes")
+            common = tuple(map(slice, map(min, leaf.shape, packed[name].shape)))
+            leaf[common] = packed[name][common]
+    if not has_state:
+        # The last batch goes with the state, so what the library lacks of it is simulated again.
+        leaves["jobs.simulations"] -= packed["jobs.fresh"].sum(1, dtype=np.int32)
+        # A key that no earlier round has used, or the method would propose the same inputs again.
+        leaves["jobs.key"][:, 0] ^= packed["jobs.asks"].astype(np.uint32) << 16
     large = {name: getattr(search.jobs.library, name) for name in ("points", "status", "values")}
     libraries = dataclasses.replace(jobs.library, **fetch(large))
     by_run = np.arange(search.count).reshape(len(search.seeds), -1)
@@ -85,11 +123,15 @@ def _jobs_from(packed: Arrays, search: Search, folder: Folder) -> Job:
             first += len(library)
         if first != len(stored["status"]):
             raise ValueError("another library")
-    return dataclasses.replace(jobs, library=libraries)
+    return dataclasses.replace(jobs, library=libraries), has_state
 
 
-def _notes_from(packed: Arrays) -> tuple[dict[tuple[int, int], Finding], list[Mishap]]:
-    notes = json.loads(packed["notes"].tobytes())
+def _relearnt(problem: Problem, method: Method, job: Job, like: Any) -> Job:
+    job = dataclasses.replace(job, state=jax.tree.map(_like, job.state, like))
+    return _without_keys(relearn(problem, method, job))
+
+
+def _notes_from(notes: Any, packed: Arrays) -> tuple[dict[tuple[int, int], Finding], list[Mishap]]:
     traces = arrays.unpack_traces(
         {name[len("traces.") :]: packed[name] for name in packed if name.startswith("traces.")}
     )
@@ -108,7 +150,11 @@ def _notes_from(packed: Arrays) -> tuple[dict[tuple[int, int], Finding], list[Mi
 
 def _on_host(jobs: Job) -> Job:
     small = dataclasses.replace(jobs, library=arrays.without_slots(jobs.library))
-    return fetch(jax.tree.map(lambda a: jax.random.key_data(a) if _is_key(a) else a, small))
+    return fetch(_without_keys(small))
+
+
+def _without_keys(jobs: Job) -> Job:
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if _is_key(leaf) else leaf, jobs)
 
 
 def _named(jobs: Job) -> dict[str, np.ndarray]:

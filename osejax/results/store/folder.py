@@ -10,17 +10,19 @@ import json
 import os
 import re
 import shutil
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import IO, Any
+
+import filelock
 
 from osejax.errors import InputError
 from osejax.signals.text import read_text
 
 FORMAT, FORMAT_VERSION = "osejax run", 1
 MANIFEST, PENDING = "run.json", ".pending"
-_LITTER = {PENDING, ".DS_Store", "lost+found"}
+_LOCK = ".lock"
+_LITTER = {PENDING, _LOCK, ".DS_Store", "lost+found"}
 _FILE_NAME = re.compile(r"(\w+/)?\w[\w.-]*", re.ASCII)
 
 Writer = Callable[[IO[bytes]], object]
@@ -121,25 +123,23 @@ def locked(path: Path) -> Iterator[None]:
     except OSError as error:
         raise InputError(f"the folder {path} cannot be made: {error.strerror}.") from None
     with contextlib.ExitStack() as stack:
-        if sys.platform != "win32":
-            import fcntl
-
-            # Locking the folder itself leaves no file behind, and ends when the process does.
-            stack.callback(os.close, descriptor := os.open(path, os.O_RDONLY))
-            try:
-                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise InputError(
-                    f"another search is writing to {path}. Wait for it, or name another folder."
-                ) from None
-            except OSError:  # a network file system that cannot lock folders
-                pass
+        if is_new:
+            stack.callback(_remove, path)
         try:
-            yield
-        finally:
-            if is_new:
-                with contextlib.suppress(OSError):
-                    path.rmdir()
+            stack.enter_context(filelock.FileLock(path / _LOCK, blocking=False))
+            stack.callback(_remove, path / _LOCK)
+        except filelock.Timeout:
+            raise InputError(
+                f"another search is writing to {path}. Wait for it, or name another folder."
+            ) from None
+        except OSError:  # a folder that cannot be written may still hold a finished run
+            pass
+        yield
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.rmdir() if path.is_dir() else path.unlink()
 
 
 def as_text(text: str) -> Writer:

@@ -9,29 +9,28 @@ from typing import Any
 import jax
 import numpy as np
 
-from osejax.results.collect import method_name
-from osejax.results.store.fingerprint import fingerprint
-from osejax.results.store.results import describe_space, plain_parameters
+from osejax.results.collect import fixed_settings, method_name
+from osejax.results.store.digests import digest_of_code, digest_of_values
+from osejax.results.store.results import describe_space
 from osejax.search.library import Library
 from osejax.search.loop import Search
 from osejax.systems.hosts import BlackBox
 from osejax.systems.hosts.fmu import Fmu
-from osejax.systems.model import Model
+from osejax.systems.model import JaxModel, Model
 
-# For the entries whose values would tell a reader nothing.
-_DIFFERENCES = {
-    "model_code": "the model's code has changed, or a value that it reads",
-    "parameter_digest": "a parameter of the model differs",
-    "method_digest": "the method's settings or code differ",
-    "start": "it began with another starting library, or without one",
+_DIGESTS = {
+    "start": "it began with another starting library",
+    "model": "the model's code has changed, or a value that it reads",
+    "parameters": "a parameter of the model differs",
+    "method": "the method's settings or code differ",
 }
+_GROWING = ("parameters", "method_settings")  # a later release may know more of these
 
 
 def describe_job(search: Search, start: Sequence[Library] | None) -> dict[str, Any]:
     """The job as JSON values, with the entries that say most about a difference first."""
     model, (method,) = search.model, search.methods
     settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
-    plain = plain_parameters(model)
     job = {
         "model": model.name,
         "method": method_name(method),
@@ -40,28 +39,42 @@ def describe_job(search: Search, start: Sequence[Library] | None) -> dict[str, A
         "output_step": model.output_step,
         "outputs": model.outputs,
         "integer_outputs": model.integer_outputs,
-        "parameters": plain,
+        "parameters": fixed_settings(model)["parameters"],
         "requirements": [{"name": n, "formula": str(f)} for n, f in search.requirements.items()],
         "method_settings": {n: np.asarray(v).tolist() for n, v in settings.items() if _is_plain(v)},
         "precision": search.jobs.library.values.dtype.name,
-        "capacity": search.jobs.library.capacity * search.count // len(search.seeds),
+        "capacity": search.capacity,
         "keep": search.jobs.library.outputs,
         "stop_early": bool(search.stop_early),
-        "start": start and fingerprint([np.asarray(lib.points)[lib.slots] for lib in start]),
-        "model_code": _code_digest(model),
-        "parameter_digest": fingerprint(
-            {n: v for n, v in model.parameters.items() if n not in plain}
-        ),
-        "method_digest": fingerprint(method),
+        "start": bool(start),
+        "digests": {
+            "start": digest_of_values([np.asarray(lib.points)[lib.slots] for lib in start or ()]),
+            "model": _model_digest(search),
+            "parameters": digest_of_values(model.parameters),
+            "method": digest_of_values((method, digest_of_code((method, settings)))),
+        },
     }
     return json.loads(json.dumps(job))
 
 
-def difference(stored: dict[str, Any], wanted: dict[str, Any]) -> str | None:
-    """The first way in which two jobs differ, in words."""
+def difference(stored: dict[str, Any], wanted: dict[str, Any], same_versions: bool) -> str | None:
+    """The first way in which two jobs differ, in words.
+
+    Digests are compared only if the same package versions made them.
+    """
     for name, new in wanted.items():
-        if (old := stored.get(name)) != new:
-            return _DIFFERENCES.get(name) or _in_words(name.replace("_", " "), old, new)
+        old: Any = stored.get(name)
+        if name == "start":
+            if bool(old) != new:
+                return f"it began with{'out' * new} a starting library"
+        elif name == "digests":
+            changed = (key for key in _DIGESTS if old and same_versions and old[key] != new[key])
+            return next((_DIGESTS[key] for key in changed), None)
+        elif name in _GROWING and not same_versions:
+            if any(new.get(key, value) != value for key, value in old.items()):
+                return _in_words(name, old, {key: new.get(key, old[key]) for key in old})
+        elif old != new:
+            return _in_words(name.replace("_", " "), old, new)
     return None
 
 
@@ -93,12 +106,16 @@ def _is_finite_float(value: Any) -> bool:
     return isinstance(value, float) and bool(np.isfinite(value))
 
 
-def _code_digest(model: Model) -> str:
+def _model_digest(search: Search) -> str:
+    model: Any = search.model
     if isinstance(model, Fmu):
-        with open(getattr(model.function, "path", ""), "rb") as archive:
-            return fingerprint((model.function, hashlib.file_digest(archive, "sha256").digest()))
+        stepper: Any = model.function
+        with open(stepper.path, "rb") as archive:
+            return digest_of_values((hashlib.file_digest(archive, "sha256").digest(), stepper.step))
     if isinstance(model, BlackBox):  # how it is run may change
-        return fingerprint((model.function, model.batched))
+        return digest_of_values((digest_of_code(model.function), model.batched))
     described = {field.name for field in dataclasses.fields(Model)}
-    own = [field.name for field in dataclasses.fields(model) if field.name not in described]
-    return fingerprint((type(model), [getattr(model, name) for name in own]))
+    own = [getattr(model, f.name) for f in dataclasses.fields(model) if f.name not in described]
+    if isinstance(model, JaxModel):
+        return digest_of_values((search.work.version, own))
+    return digest_of_code((type(model), own))

@@ -12,16 +12,14 @@ from typing import Any
 import numpy as np
 
 from osejax.errors import InputError
-from osejax.results.result import Failure, Result, Run, Verdict
+from osejax.results.result import Failure, Result, Run, Verdict, as_lists
 from osejax.results.store import arrays
 from osejax.results.store.folder import Damaged, Folder, Writer, as_json, as_text
 from osejax.results.store.names import file_stems
-from osejax.signals.files import format_input
-from osejax.signals.space import InputSpace
+from osejax.signals.space import InputSpace, as_numbers
 from osejax.signals.text import read_text
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, parse
-from osejax.systems.model import Model
 
 RESULTS, TRACES = "results.json", "traces.npz"
 MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, zipfile.error)
@@ -68,29 +66,22 @@ def library_file(seed: int) -> str:
 
 def describe_space(space: InputSpace) -> dict[str, Any]:
     """An input space in JSON. Lists keep the order of the names."""
-    bounds = [{"lower": lower, "upper": upper} for lower, upper in space.bounds]
-    named = [{"name": n} | b for n, b in zip(space.names + space.searched, bounds, strict=True)]
+    inputs, searched = (
+        [{"name": name, "lower": lower, "upper": upper} for name, (lower, upper) in bounds.items()]
+        for bounds in (space.inputs, space.search)
+    )
     return {
-        "inputs": named[: len(space.names)],
-        "searched": named[len(space.names) :],
+        "inputs": inputs,
+        "searched": searched,
         "horizon": space.horizon,
         "segments": space.spacing if isinstance(space.spacing, int) else list(space.spacing),
         "interpolation": space.interpolation,
     }
 
 
-def plain_parameters(model: Model) -> dict[str, float]:
-    """The parameters that are single real numbers, which an input file can carry."""
-    return {
-        name: float(value)
-        for name, value in model.parameters.items()
-        if getattr(value, "shape", None) == () and value.dtype.kind == "f" and np.isfinite(value)
-    }
-
-
-def result_files(result: Result, model: Model) -> Iterator[tuple[str, Writer]]:
+def result_files(result: Result) -> Iterator[tuple[str, Writer]]:
     """The name of each file, and what writes it."""
-    stems, fixed = file_stems(result.runs[0].verdicts), plain_parameters(model)
+    stems = file_stems(result.runs[0].verdicts)
     traces: list[Trace] = []
     runs = []
     for run in result.runs:
@@ -103,9 +94,7 @@ def result_files(result: Result, model: Model) -> Iterator[tuple[str, Writer]]:
             if verdict.falsified and verdict.input is not None:
                 suffix = f".seed{run.seed}" if len(result.runs) > 1 else ""
                 entry["file"] = f"counterexamples/{stems[verdict.name]}{suffix}.csv"
-                parameters = fixed | verdict.parameters
-                text = format_input(model.space, verdict.input, model.output_step, parameters)
-                yield entry["file"], as_text(text)
+                yield entry["file"], as_text(result._input_file(verdict))
         runs.append(_run_entry(run) | {"requirements": entries})
         packed = functools.partial(arrays.pack_library, run.library)
         yield library_file(run.seed), arrays.as_archive(packed)
@@ -119,7 +108,8 @@ def result_files(result: Result, model: Model) -> Iterator[tuple[str, Writer]]:
                 "budget": result.budget,
                 "seconds": result.seconds,
                 "notices": result.notices,
-                "space": describe_space(model.space),
+                "space": describe_space(result.library.space),
+                "settings": result.settings,
                 "runs": runs,
             }
         ),
@@ -136,8 +126,12 @@ def read_result(folder: Folder) -> Result:
             entry["name"]: parse(entry["formula"]) for entry in top["runs"][0]["requirements"]
         }
         runs = tuple(_run_from(entry, folder, space, formulas, traces) for entry in top["runs"])
-        notices = tuple(top["notices"])
-        return Result(top["model"], top["method"], top["budget"], runs, notices, top["seconds"])
+        job = (folder.manifest or {})["job"]
+        settings = top.get("settings") or {
+            name: job[name] for name in ("output_step", "parameters")
+        }
+        heading = top["model"], top["method"], top["budget"]
+        return Result(*heading, runs, tuple(top["notices"]), top["seconds"], settings)
     except Damaged:
         raise
     except (*MALFORMED, FileNotFoundError) as error:
@@ -158,7 +152,7 @@ def _run_entry(run: Run) -> dict[str, Any]:
             "status": failure.status.name,
             "reason": failure.reason,
             "input": failure.input.tolist(),
-            "parameters": failure.parameters,
+            "parameters": as_lists(failure.parameters),
         }
         for failure in run.failures
     ]
@@ -167,6 +161,7 @@ def _run_entry(run: Run) -> dict[str, Any]:
         "simulations": run.simulations,
         "backward_passes": run.backward_passes,
         "failed": run.failed,
+        "ended_early": run.ended_early,
         "exhausted": run.exhausted,
         "counters": run.counters,
         "library": library_file(run.seed),
@@ -183,7 +178,12 @@ def _run_from(
 ) -> Run:
     verdicts = [_verdict_from(v, space, formulas, traces) for v in entry["requirements"]]
     failures = [
-        Failure(_input_from(f["input"], space), f["parameters"], Status[f["status"]], f["reason"])
+        Failure(
+            _input_from(f["input"], space),
+            as_numbers(f["parameters"]),
+            Status[f["status"]],
+            f["reason"],
+        )
         for f in entry["failures"]
     ]
     return Run(
@@ -196,6 +196,7 @@ def _run_from(
         library=arrays.unpack_library(arrays.read_archive(folder.locate(entry["library"])), space),
         exhausted=entry["exhausted"],
         counters=entry["counters"],
+        ended_early=entry.get("ended_early", 0),
     )
 
 
@@ -211,8 +212,9 @@ def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
         "simplifying_simulations": verdict.simplifying_simulations,
         "marginal": bool(verdict.marginal),
         "by_cut": bool(verdict.by_cut),
+        "repeatable": verdict.repeatable,
         "input": None if verdict.input is None else verdict.input.tolist(),
-        "parameters": verdict.parameters,
+        "parameters": as_lists(verdict.parameters),
         "trace": None,
         "file": None,
     }
@@ -230,11 +232,12 @@ def _verdict_from(
         first_simulation=entry["first_simulation"],
         simulations=entry["simulations"],
         input=None if entry["input"] is None else _input_from(entry["input"], space),
-        parameters=entry["parameters"],
+        parameters=as_numbers(entry["parameters"]),
         trace=None if entry["trace"] is None else traces[entry["trace"]],
         marginal=entry["marginal"],
         by_cut=entry["by_cut"],
         simplifying_simulations=entry["simplifying_simulations"],
+        repeatable=entry.get("repeatable"),
     )
 
 

@@ -9,18 +9,26 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import jax
 
-from osejax.devices import agree
+from osejax.devices import agree, failing_together
 from osejax.errors import InputError, Notice
 from osejax.results.result import Result
-from osejax.results.store.arrays import as_archive
-from osejax.results.store.checkpoint import CHECKPOINT, pack_search, restore_search
+from osejax.results.review import Review
+from osejax.results.store import evidence
+from osejax.results.store.arrays import Arrays, as_archive
+from osejax.results.store.checkpoint import (
+    CHECKPOINT,
+    pack_search,
+    restore_search,
+    simulations_spent,
+)
 from osejax.results.store.folder import Folder, locked
 from osejax.results.store.job import describe_job, difference
 from osejax.results.store.results import read_result, result_files
+from osejax.search.black_box import only_fails
 from osejax.search.library import Library
 from osejax.search.loop import Search
 from osejax.systems.model import HostModel
@@ -48,15 +56,11 @@ class Store:
         self._due: float | None = None
         stored = self._folder.manifest
         self.seconds = stored["seconds"] if stored else 0.0
-        if stored and (why := difference(stored["job"], self._job)):
-            raise InputError(
-                f"{path} holds another job: {why}. Nothing was changed. Name another folder, or "
-                "repeat the stored job, whose settings are in run.json."
-            )
+        self._same_versions = bool(stored and stored["versions"] == _versions())
+        if stored and (why := difference(stored["job"], self._job, self._same_versions)):
+            raise self._another_job(why)
         for name in filter(self._folder.has, self._folder.files):
             self._folder.locate(name)
-        if (known := int(stored is not None)) != agree(known):
-            raise InputError(f"the hosts do not see the same {path}. Use a folder that all share.")
 
     @classmethod
     @contextlib.contextmanager
@@ -64,8 +68,14 @@ class Store:
         cls, path: Path, search: Search, start: Sequence[Library] | None, budget: int
     ) -> Iterator[Self]:
         """Hold a folder for a search that has not begun."""
-        with locked(path) if jax.process_index() == 0 else contextlib.nullcontext():
-            store = cls(path, search, start, budget)
+        with contextlib.ExitStack() as stack:
+            with failing_together():
+                if jax.process_index() == 0:
+                    stack.enter_context(locked(path))
+                store = cls(path, search, start, budget)
+            with failing_together():
+                if (known := int(store._folder.manifest is not None)) != agree(known):
+                    raise InputError(f"the hosts do not see the same {path}. Use a shared folder.")
             try:
                 yield store
             except KeyboardInterrupt as interrupt:
@@ -73,41 +83,81 @@ class Store:
                     interrupt.add_note(f"The same command resumes from the last save in {path}.")
                 raise
 
-    def finished_result(self, simplified: bool) -> Result | None:
-        """The stored result, if there is nothing left to do."""
-        stored, folder = self._folder.manifest or {}, self._folder
-        state = stored.get("finished"), stored.get("budget"), stored.get("simplified")
-        if state != (True, self._budget, simplified) or not folder.is_settled():
-            return None
-        _notify(f"{folder.path} holds this job, finished. A larger budget would continue it.")
-        return read_result(folder)
-
-    def resume(self) -> None:
-        """Put the search where the stored one stopped, if there is one."""
-        stored, path = self._folder.manifest, self._folder.path
+    def resume(self, review: Review) -> Result | None:
+        """Put the search where the stored one stopped, or return its result if nothing is left."""
+        stored, search, folder = self._folder.manifest, self._search, self._folder
         if stored is None:
-            return
-        restore_search(self._search, self._folder)
-        simulations = self._search.tallies().simulations
-        if simulations.max() > self._budget:
+            return None
+        reviewed = Review(stored["simplified"], stored.get("repeats", 0))
+        is_done = (stored["finished"], stored["budget"], reviewed) == (True, self._budget, review)
+        is_done &= folder.is_settled()
+        # Only the digest of a JAX model sees all that the model reads.
+        is_certain = self._same_versions and "digests" in stored["job"]
+        is_certain &= not isinstance(search.model, HostModel)
+        has_state, notices = True, list[str]()
+        if not (is_done and is_certain):
+            self._check_budget(stored["budget"])
+            has_state = restore_search(search, folder)
+        if not is_certain:
+            notices, stands = self._look_for_changes()
+            is_done &= stands
+        for notice in notices:
+            _notify(notice)
+        if is_done:
+            _notify(f"{folder.path} holds this job, finished. A larger budget would continue it.")
+            return read_result(folder)
+        spent = search.tallies().simulations.sum()
+        _notify(f"Resuming the search in {folder.path} after {spent:,} simulations.")
+        if not has_state:
+            _notify(
+                "The method has changed since this search was saved, and cannot continue from its "
+                "checkpoint. It goes on from the stored library."
+            )
+        elif not self._same_versions:
+            _notify(
+                f"{folder.path} was saved with other package versions, so the result may differ "
+                "from that of an unbroken run."
+            )
+        return None
+
+    def _check_budget(self, stored_budget: int) -> None:
+        if (spent := simulations_spent(self._folder)) > self._budget:
             raise InputError(
-                f"the search in {path} has spent {simulations.max():,} simulations of a budget of "
-                f"{stored['budget']:,}, which is more than {self._budget:,}. Nothing was changed. "
+                f"the search in {self._folder.path} has spent {spent:,} simulations of a budget of "
+                f"{stored_budget:,}, which is more than {self._budget:,}. Nothing was changed. "
                 "Give a larger budget, or name another folder."
             )
-        _notify(f"Resuming the search in {path} after {simulations.sum():,} simulations.")
-        if stored["versions"] != _versions():
-            _notify(
-                f"{path} was saved with other package versions, so the result may differ from "
-                "that of an unbroken run."
+
+    def _look_for_changes(self) -> tuple[list[str], bool]:
+        """Refuse a model that has changed. Returns notices, and whether the verdicts stand."""
+        search = self._search
+        if isinstance(search.model, HostModel):
+            why, notice = evidence.of_black_box(search)
+            if why:
+                raise self._another_job(
+                    f"{why}, so the model has changed, or a value that it reads"
+                )
+            return [notice], True
+        if why := evidence.of_jax_model(search).difference:
+            raise self._another_job(
+                f"{why}, so the model has changed, or these package versions simulate it otherwise"
             )
+        if search.confirm_again():
+            return [], True
+        return ["A stored counterexample no longer passes its replay, and was dropped."], False
+
+    def _another_job(self, why: str) -> InputError:
+        return InputError(
+            f"{self._folder.path} holds another job: {why}. Nothing was changed. Name another "
+            "folder, or repeat the stored job, whose settings are in run.json."
+        )
 
     def save_if_due(self, collect: Callable[[], Result]) -> None:
         """Save the unfinished search, as often as keeps saving a small share of the time."""
         if self._due is None:  # the first chunk's time went on compiling
             self._due = time.monotonic() + self._least_pause
         # A black box that has only failed may yet be mended, which would make it another job.
-        is_unproven = bool(self._search.mishaps) and not self._search.findings
+        is_unproven = only_fails(self._search.mishaps, self._search.findings)
         if not agree(int(time.monotonic() >= self._due and not is_unproven)):
             return
         began = time.monotonic()
@@ -116,27 +166,29 @@ class Store:
             f"This search is unfinished: it was saved after {result.simulations:,} simulations. "
             "The command that began it resumes it."
         )
-        self.save(dataclasses.replace(result, notices=(*result.notices, notice)), finished=False)
+        result = dataclasses.replace(result, notices=(*result.notices, notice))
+        self.save(result, Review(), finished=False)
         took = time.monotonic() - began
         self._due = time.monotonic() + max(self._least_pause, WORK_PER_SAVE * took)
 
-    def save(self, result: Result, *, finished: bool = True, simplified: bool = False) -> None:
+    def save(self, result: Result, review: Review, *, finished: bool = True) -> None:
         """Save the search and its result so far."""
         packed = pack_search(self._search)
-        if jax.process_index() != 0:
-            return
         description = {
             "finished": finished,
-            "simplified": simplified,
+            "simplified": review.simplify,
+            "repeats": review.repeats,
             "budget": self._budget,
             "seconds": result.seconds,
             "versions": _versions(),
             "job": self._job,
         }
-        files = [
-            *result_files(result, self._search.model),
-            (CHECKPOINT, as_archive(lambda: packed)),
-        ]
+        with failing_together():
+            if jax.process_index() == 0:
+                self._commit(description, result, packed)
+
+    def _commit(self, description: dict[str, Any], result: Result, packed: Arrays) -> None:
+        files = [*result_files(result), (CHECKPOINT, as_archive(lambda: packed))]
         try:
             self._folder.commit(description, files)
         except OSError as error:
@@ -147,7 +199,7 @@ class Store:
 
 
 def _notify(text: str) -> None:
-    warnings.warn(text, Notice, stacklevel=5)
+    warnings.warn(text, Notice, stacklevel=6)
 
 
 @functools.cache

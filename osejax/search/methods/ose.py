@@ -134,7 +134,7 @@ class OSE(Perturbing):
         target: Replaces `sample_target`.
         metric: Replaces `feature_distance`.
         select: Replaces `nearest_trace`.
-        mutate: Replaces `perturb`.
+        mutate: Replaces `perturb`. Any of the four may be a module, whose weights are traced.
     """
 
     outputs: tuple[str, ...] | None = eqx.field(
@@ -143,10 +143,10 @@ class OSE(Perturbing):
         converter=lambda names: None if names is None else check_names("output", names),
     )
     levels: Float[ArrayLike, " levels"] = eqx.field(default=LEVELS, converter=_as_levels)
-    target: Callable[..., Any] = eqx.field(default=sample_target, static=True, kw_only=True)
-    metric: Metric = eqx.field(default=feature_distance, static=True, kw_only=True)
-    select: Callable[..., Array] = eqx.field(default=nearest_trace, static=True, kw_only=True)
-    mutate: Callable[..., Array] = eqx.field(default=perturb, static=True, kw_only=True)
+    target: Callable[..., Any] = eqx.field(default=sample_target, kw_only=True)
+    metric: Metric = eqx.field(default=feature_distance, kw_only=True)
+    select: Callable[..., Array] = eqx.field(default=nearest_trace, kw_only=True)
+    mutate: Callable[..., Array] = eqx.field(default=perturb, kw_only=True)
 
     def init(self, problem: Problem, library: Library, key: Array) -> None:
         """OSE has no state but the library. This refuses unknown outputs before compiling."""

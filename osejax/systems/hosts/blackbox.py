@@ -1,6 +1,7 @@
 """Any Python function as a model."""
 
 import contextlib
+import copy
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping
@@ -8,16 +9,18 @@ from concurrent.futures import Executor
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
+from osejax.backend import usable_cores
 from osejax.errors import InputError, check_count, check_positive
 from osejax.signals.interpolation import coefficients
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Status, Trace
 from osejax.systems.hosts.call import Call, InputSignal, Outcome, Scenario
-from osejax.systems.hosts.packing import pack
-from osejax.systems.hosts.pool import Pool, available_cores
+from osejax.systems.hosts.packing import pack_function
+from osejax.systems.hosts.pool import Pool
 from osejax.systems.hosts.remote import run_on_executor
 from osejax.systems.model import HostModel, Model
 
@@ -28,8 +31,8 @@ class BlackBox(HostModel):
     """A model that calls a Python function, in worker processes and under a time limit.
 
     The function takes a `Scenario` and returns a dict of outputs by name. They are on
-    `scenario.time`, or on the simulator's own stamps, given under `"time"`, which must reach from
-    0 to the horizon. Those are resampled linearly, or held for integer outputs.
+    `scenario.time`, or on the simulator's own stamps, given under `"time"`, which start at 0 and
+    may end early. Those are resampled linearly, or held for integer outputs.
 
     ```python
     def echo(scenario):
@@ -128,10 +131,7 @@ class BlackBox(HostModel):
         members: Iterable[Any] = range(len(inputs))
         if self.batched and len(inputs):
             members = np.array_split(np.arange(len(inputs)), min(self.workers or 1, len(inputs)))
-        calls = [
-            self._call(inputs[member], {name: value[member] for name, value in varied.items()})
-            for member in members
-        ]
+        calls = [self._call(inputs[member], _of_member(varied, member)) for member in members]
         outcomes = [outcome for group in self._make(calls) for outcome in group]
 
         values = np.full((len(self.outputs), len(inputs), self.time.size), np.nan)
@@ -158,22 +158,35 @@ class BlackBox(HostModel):
             for column, name in enumerate(self.space.names)
         }
         parameters = {name: _plain(value, batch) for name, value in self.parameters.items()}
-        parameters |= {name: _plain(value, batch) for name, value in varied.items()}
+        for name, value in varied.items():
+            shape = getattr(self.parameters.get(name), "shape", ())
+            if shape and getattr(value, "shape", None) == batch:  # one number for all entries
+                value = np.multiply.outer(value, np.ones(shape))
+            parameters[name] = _plain(value, batch)
         scenario = Scenario(signals, parameters, self.time, rows.copy(), times, interpolation)
         return Call(scenario, self.outputs, self.integer_outputs)
 
     def _make(self, calls: list[Call]) -> list[list[Outcome]]:
         if self.executor is not None:
-            supervised = self.workers != 0
-            return run_on_executor(self.executor, self.function, calls, self.timeout, supervised)
+            generation = None if self.workers == 0 else self._pool.generation
+            return run_on_executor(self.executor, self.function, calls, self.timeout, generation)
         if self.workers == 0:
             with contextlib.redirect_stdout(sys.stderr):
                 return [call.make(self.function) for call in calls]
-        size = self.workers or (1 if self.batched else available_cores())
-        return self._pool.run(pack(self.function), calls, size, self.timeout)
+        size = self.workers or (1 if self.batched else usable_cores())
+        return self._pool.run(pack_function(self.function), calls, size, self.timeout)
 
 
-def _per_member(name: str, value: Any, count: int) -> Float[np.ndarray, " batch *shape"]:
+def _of_member(varied: dict[str, Any], member: Any) -> dict[str, Any]:
+    return jax.tree.map(lambda leaf: leaf[member] if eqx.is_array(leaf) else leaf, varied)
+
+
+def _per_member(name: str, value: Any, count: int) -> Any:
+    """A parameter as an array with a row for each member, or as the pytree of those that it is."""
+    if isinstance(value, Mapping | eqx.Module) or (
+        isinstance(value, list | tuple) and any(map(eqx.is_array, jax.tree.leaves(value)))
+    ):
+        return value
     values = np.array(value, np.float64)
     if values.ndim and len(values) != count:
         raise InputError(f"parameter {name!r} has {len(values)} values for {count} inputs.")
@@ -181,8 +194,10 @@ def _per_member(name: str, value: Any, count: int) -> Float[np.ndarray, " batch 
 
 
 def _plain(value: Any, batch: tuple[int, ...]) -> Any:
-    """A number as a Python float, or as one for each member of a batch. Anything else as it is."""
+    """A number as a Python float, or one for each member of a batch. Else a copy of its own."""
     if getattr(value, "shape", None) != ():
+        with contextlib.suppress(Exception):  # a handle, say, which only `workers=0` can be given
+            return copy.deepcopy(value)
         return value
     return np.full(batch, value) if batch else value.item()
 

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import threading
 import time
+import uuid
 import weakref
 from collections.abc import Sequence
 from typing import IO, Any
@@ -24,11 +25,6 @@ from osejax.systems.hosts.packing import Packed, pack
 START_UP_LIMIT = 300.0
 _POLL = 0.5  # seconds between checks for a dead worker whose children still hold its pipe
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-def available_cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class _Worker:
@@ -110,9 +106,14 @@ def _stop_all(workers: list[_Worker], owner: int) -> None:
 
 
 class Pool:
-    """Workers that start when needed, and end with the pool or with this process."""
+    """Workers that start when needed, and end with the pool or with this process.
+
+    Attributes:
+        generation: Changes with each `close`, which tells the workers on an executor to end too.
+    """
 
     def __init__(self) -> None:
+        self.generation = uuid.uuid4()
         self._workers: list[_Worker] = []
         self._replies: queue.SimpleQueue[Any] = queue.SimpleQueue()
         self._lock = threading.RLock()
@@ -125,6 +126,7 @@ class Pool:
     def close(self) -> None:
         """End the workers. A later `run` starts new ones."""
         with self._lock:
+            self.generation = uuid.uuid4()
             _stop_all(self._workers, os.getpid())
 
     def run(
@@ -146,7 +148,7 @@ class Pool:
     def _run(
         self, function: Packed, calls: Sequence[Call], size: int, timeout: float
     ) -> list[list[Outcome]]:
-        setup = os.getcwd(), function.extended_path(), function.data
+        setup = os.getcwd(), function.extended_path(), function.data, function.variables
         waiting = collections.deque(range(len(calls)))
         busy: dict[_Worker, int] = {}
         outcomes: list[list[Outcome]] = [[] for _ in calls]

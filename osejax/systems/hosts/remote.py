@@ -10,7 +10,7 @@ from concurrent.futures import CancelledError, Executor
 from typing import Any
 
 from osejax.systems.hosts.call import Call, Outcome, describe
-from osejax.systems.hosts.packing import Packed, pack
+from osejax.systems.hosts.packing import Packed, pack, pack_function
 from osejax.systems.hosts.pool import Pool
 
 _THREAD = threading.local()
@@ -21,17 +21,18 @@ def run_on_executor(
     function: Callable[..., Any],
     calls: Sequence[Call],
     timeout: float,
-    supervised: bool,
+    generation: uuid.UUID | None,
 ) -> list[list[Outcome]]:
     """Make each call once on the executor.
 
     An executor cannot stop a task that hangs, and a cluster repeats one whose process dies. So
-    a supervised task hands its call to a worker process of its own, and only watches over it.
+    a task hands its call to a worker process of its own, and only watches over it. That worker is
+    replaced when `generation` changes. Without one, the task makes the call itself.
     """
-    packed, futures = pack(function), []
+    packed, futures = pack_function(function), []
     try:
         for call in calls:
-            task = _Task(packed, pack(call).data, timeout if supervised else None)
+            task = _Task(packed, pack(call).data, timeout, generation)
             futures.append(executor.submit(task))
         return [_result(future, call) for future, call in zip(futures, calls, strict=True)]
     except BaseException:
@@ -41,18 +42,21 @@ def run_on_executor(
 
 
 class _Task:
-    def __init__(self, function: Packed, call: bytes, timeout: float | None) -> None:
-        self.function, self.call, self.timeout = function, call, timeout
+    def __init__(
+        self, function: Packed, call: bytes, timeout: float, generation: uuid.UUID | None
+    ) -> None:
+        self.function, self.call = function, call
+        self.timeout, self.generation = timeout, generation
         # Dask would merge tasks that look alike.
         self.identity = uuid.uuid4().hex
 
     def __call__(self) -> list[Outcome]:
         sys.path[:] = self.function.extended_path()
         call = pickle.loads(self.call)
-        if self.timeout is None:
+        if self.generation is None:
             return call.make(_unpack(self.function.data))
-        if not hasattr(_THREAD, "pool"):
-            _THREAD.pool = Pool()
+        if getattr(_THREAD, "generation", None) != self.generation:
+            _THREAD.pool, _THREAD.generation = Pool(), self.generation  # the old pool ends itself
         return _THREAD.pool.run(self.function, [call], 1, self.timeout)[0]
 
 

@@ -92,13 +92,16 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     return incoming, outgoing
 
 
-def _load(directory: str, search_path: list[str], packed: bytes) -> Any:
+def _load(directory: str, search_path: list[str], packed: bytes, variables: Any) -> Any:
     os.chdir(directory)
     sys.path[:] = search_path
     importlib.invalidate_caches()
     os.environ[LOADING] = "1"
     try:
-        return _Unpickler(io.BytesIO(packed)).load()
+        function = _Unpickler(io.BytesIO(packed)).load()
+        for (module, name), value in variables:
+            setattr(importlib.import_module(module), name, _Unpickler(io.BytesIO(value)).load())
+        return function
     finally:
         del os.environ[LOADING]
 

@@ -1,0 +1,42 @@
+"""What is done with the counterexamples once a search has ended."""
+
+import dataclasses
+import time
+from typing import NamedTuple
+
+from osejax.results.repeating import repeat
+from osejax.results.result import Result, Verdict
+from osejax.results.simplification import simplified
+from osejax.search.loop import Search
+from osejax.systems.model import HostModel
+
+
+class Review(NamedTuple):
+    """Whether counterexamples are simplified, and how often a black box then repeats each."""
+
+    simplify: bool = False
+    repeats: int = 0
+
+    def of(self, result: Result, search: Search) -> Result:
+        """The result with its counterexamples reviewed."""
+        began, notices = time.perf_counter(), list(result.notices)
+        model, replayer = search.model, search.referee.replayer
+
+        def review(verdict: Verdict) -> Verdict:
+            if verdict.falsified and self.simplify:
+                verdict, notice = simplified(model, replayer, verdict)
+                notices.append(notice)
+            if verdict.falsified and self.repeats and isinstance(model, HostModel):
+                verdict, _, notice = repeat(replayer, verdict, self.repeats)
+                notices.append(notice)
+            return verdict
+
+        if self == Review():
+            return result
+        runs = tuple(
+            dataclasses.replace(run, verdicts={verdict.name: review(verdict) for verdict in run})
+            for run in result.runs
+        )
+        told = tuple(dict.fromkeys(filter(None, notices)))
+        seconds = result.seconds + time.perf_counter() - began
+        return dataclasses.replace(result, runs=runs, notices=told, seconds=seconds)

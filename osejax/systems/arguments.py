@@ -1,0 +1,114 @@
+"""The inputs and parameters that `simulate` and `replay` are given."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any, Protocol, runtime_checkable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from osejax.errors import InputError, Notice
+from osejax.signals.space import InputSpace
+from osejax.systems.model import Model, as_leaves, check_model
+
+
+@runtime_checkable
+class Found(Protocol):
+    """An input that a search found, such as a `Verdict` or a `Failure`."""
+
+    @property
+    def input(self) -> Any:
+        """Its rows."""
+
+    @property
+    def parameters(self) -> Mapping[str, Any]:
+        """The searched parameters that go with it."""
+
+
+def checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> tuple[Any, dict]:
+    """The inputs as an array, and the parameters as pytrees of arrays."""
+    check_model(model)
+    if not isinstance(parameters, Mapping | None):
+        raise InputError(f"parameters maps names to values, as in {{'k': 2}}, not {parameters!r}.")
+    parameters = dict(parameters or {})
+    if isinstance(inputs, Found):
+        _check_found(model.space, inputs)
+        inputs, parameters = inputs.input, {**inputs.parameters, **parameters}
+    model.check_settable(parameters)
+    try:
+        inputs = jnp.asarray(inputs) if _holds_jax(inputs) else np.asarray(inputs, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"inputs must be an array of numbers, or one verdict: {error}") from None
+    if inputs.shape[-2:] != model.space.shape or 0 in inputs.shape[:-2]:
+        raise InputError(
+            f"inputs have shape {inputs.shape}, but one input has shape {model.space.shape}: a row "
+            f"for each segment, and a column for each of {', '.join(model.space.names)}."
+        )
+    if missing := [name for name in model.space.searched if name not in parameters]:
+        warnings.warn(
+            f"{model.name} searches {', '.join(missing)}, but this simulation uses the default. "
+            "To repeat what a search found, pass the verdict itself; else give parameters=.",
+            Notice,
+            stacklevel=3,
+        )
+    shapes = _shapes(model._defaults()) if parameters else {}
+
+    def as_array(path: Any, value: Any) -> Any:
+        is_array = _is_number_list(value) and (len(path) == 1 or path in shapes)
+        return np.asarray(value, np.float64) if is_array else value
+
+    arrays = jax.tree.map_with_path(as_array, parameters, is_leaf=_is_number_list)
+    return inputs, as_leaves(arrays)
+
+
+def split_by_member(model: Model, parameters: dict, batch: tuple[int, ...]) -> tuple[dict, dict]:
+    """The leaves with a row for each member, along one axis, and the shared ones.
+
+    A leaf is the members' own if it has more axes than the model's default for it.
+    """
+    defaults = model._defaults() if parameters and batch else {}
+    shapes = _shapes(defaults)
+
+    def is_own(path: Any, leaf: Any) -> bool:
+        if not batch or not eqx.is_array(leaf):
+            return False
+        shape = np.shape(defaults[path[0].key]) if len(path) == 1 else shapes.get(path)
+        if shape is None or leaf.ndim <= len(shape):
+            return False
+        if leaf.shape[: len(batch)] != batch:
+            name = f"{path[0].key}{jax.tree_util.keystr(path[1:])}"
+            raise InputError(
+                f"parameter {name!r} has shape {leaf.shape}, but the population has shape {batch}."
+            )
+        return True
+
+    own, shared = eqx.partition(parameters, jax.tree.map_with_path(is_own, parameters))
+    return jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), own), shared
+
+
+def _shapes(defaults: dict[str, Any]) -> dict[Any, tuple[int, ...]]:
+    return {path: getattr(leaf, "shape", ()) for path, leaf in jax.tree.leaves_with_path(defaults)}
+
+
+def _check_found(space: InputSpace, found: Found) -> None:
+    if found.input is None:
+        raise InputError("this verdict has no input, since no simulation could be judged.")
+    own = getattr(found, "space", space)
+    if (own.names, own.interpolation) != (space.names, space.interpolation) or not np.array_equal(
+        own.times, space.times
+    ):
+        raise InputError(
+            "this verdict is of a model with other inputs, segments or interpolation. Use "
+            "model.replace to give the model those of verdict.space."
+        )
+
+
+def _holds_jax(inputs: Any) -> bool:
+    return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(inputs))
+
+
+def _is_number_list(value: Any) -> bool:
+    return isinstance(value, list) and all(isinstance(entry, int | float) for entry in value)

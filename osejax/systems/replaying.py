@@ -1,0 +1,130 @@
+"""Simulating an input again, more exactly than a search does."""
+
+import textwrap
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float
+
+from osejax.devices import chosen_devices, local_mesh, moved_to
+from osejax.errors import InputError, Notice
+from osejax.signals.trace import Trace
+from osejax.systems.arguments import Found, checked
+from osejax.systems.model import HostModel, Model, as_leaves
+from osejax.systems.simulate import run_one
+from osejax.systems.tracing import Version, version_of
+
+
+def replay(
+    model: Model,
+    inputs: Float[ArrayLike, "segments inputs"] | Found,
+    parameters: Mapping[str, Any] | None = None,
+) -> Trace:
+    """Simulate one input as counterexamples are checked: in float64, at a finer step.
+
+    The arguments are those of `simulate`. The trace holds NumPy arrays, so that it is judged in
+    float64 too. A model that float64 would change or break keeps its precision, with a notice.
+    """
+    with jax.enable_x64(True):
+        inputs, parameters = checked(model, inputs, parameters)
+    if inputs.ndim != 2:
+        raise InputError(f"replay takes one input, of shape {model.space.shape}.")
+    replayer = Replayer(model)
+    trace = replayer.trace(np.asarray(inputs, np.float64), parameters)
+    if replayer.notice:
+        warnings.warn(replayer.notice, Notice, stacklevel=2)
+    return trace
+
+
+class Replayer:
+    """Replays inputs on a model, which it traces only once. All have parameters of like shapes.
+
+    Attributes:
+        notice: Why the replays are not in float64, if they are not.
+        reason: Why a black box's last simulation failed, if it did.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.notice = self.reason = ""
+        self._models: list[Any] = [model]  # each refined once more than the last
+        self._versions: dict[int, Version] = {}
+
+    def finer(
+        self,
+        inputs: Float[np.ndarray, "segments inputs"],
+        parameters: Mapping[str, Any],
+        refinements: int,
+    ) -> Trace | None:
+        """`trace`, or `None` if it would be no finer than the replay with one refinement less."""
+        if refinements > 1 and self._refined(refinements) is self._refined(refinements - 1):
+            return None
+        return self.trace(inputs, parameters, refinements)
+
+    def trace(
+        self,
+        inputs: Float[np.ndarray, "segments inputs"],
+        parameters: Mapping[str, Any],
+        refinements: int = 1,
+    ) -> Trace:
+        """One input's trace. With no refinement, it is the search's, in the search's precision."""
+        model, parameters = self._models[0], as_leaves(parameters)
+        if isinstance(model, HostModel):
+            searched = {n: parameters.pop(n) for n in model.space.searched if n in parameters}
+            varied = {name: np.asarray(value)[None] for name, value in searched.items()}
+            model = model.replace(parameters=parameters) if parameters else model
+            traces, (self.reason,) = model.run_batch(inputs[None], varied)
+            return traces.select(0)
+        with chosen_devices():
+            parameters = moved_to(local_mesh(), parameters)
+            if refinements and not self.notice and not jax.config.values["jax_enable_x64"]:
+                trace = self._in_float64(inputs, parameters, refinements)
+                if trace is not None:
+                    return trace
+            return self._run(inputs, parameters, refinements)
+
+    def _in_float64(self, inputs: np.ndarray, parameters: dict, refinements: int) -> Trace | None:
+        """The trace, or `None` and a notice if float64 would not run the same model."""
+        model, is_new = self._refined(refinements), refinements not in self._versions
+        try:
+            with jax.enable_x64(True):
+                draws = self._version(parameters, refinements).draws
+            if not (is_new and draws and draws != version_of(model, parameters).draws):
+                with jax.enable_x64(True):
+                    return self._run(inputs, parameters, refinements)
+            cause = (
+                "in float64 it would draw other random numbers. For a replay in float64, give each "
+                "draw a 32-bit dtype, as in jax.random.normal(key, shape, jnp.float32)."
+            )
+        except InputError:
+            raise
+        except Exception as error:
+            if not is_new:
+                raise
+            cause = (
+                f"it does not run in float64 ({textwrap.shorten(str(error), 120)}). Make "
+                "its constant arrays with NumPy, since one made with jax.numpy stays float32."
+            )
+        self.notice = f"{model.name} is replayed in float32, its own precision: {cause}"
+        self._versions.clear()
+        return None
+
+    def _run(self, inputs: np.ndarray, parameters: dict, refinements: int) -> Trace:
+        model = moved_to(local_mesh(), self._refined(refinements))
+        trace = run_one(model, self._version(parameters, refinements), inputs, parameters)
+        signals = {name: np.asarray(values, np.float64) for name, values in trace.signals.items()}
+        # Building it again checks the integer outputs, which compiled code cannot do.
+        return Trace(trace.stamps, signals, integer=trace.integer, status=np.asarray(trace.status))
+
+    def _refined(self, refinements: int) -> Any:
+        while len(self._models) <= refinements:
+            last = self._models[-1]
+            self._models.append(last if isinstance(last, HostModel) else last.refined())
+        return self._models[refinements]
+
+    def _version(self, parameters: dict, refinements: int) -> Version:
+        if refinements not in self._versions:
+            self._versions[refinements] = version_of(self._refined(refinements), parameters)
+        return self._versions[refinements]

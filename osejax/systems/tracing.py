@@ -1,0 +1,163 @@
+"""A JAX model as it is now.
+
+JAX reuses compiled code for as long as a function is the same object, whatever has happened to the
+globals, files and arrays that it reads. So each call traces the model anew, and compiled code is
+kept by a digest of that trace.
+"""
+
+import collections
+import enum
+import hashlib
+import uuid
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, Float
+
+from osejax.constants import fresh_constants
+from osejax.errors import InputError
+from osejax.signals.trace import Status, Trace
+from osejax.systems.model import JaxModel
+
+# Part of every cache key in JAX, so that it reaches the model's own `jit`, `scan` and solvers too.
+_VERSION = jax.make_user_context(None)
+_repeatable: collections.deque[str] = collections.deque(maxlen=256)
+
+
+class Version(NamedTuple):
+    """What tells one state of a model's code and constants from another, in one precision.
+
+    Attributes:
+        digest: Of its operations and constants, but not of the values of its parameters.
+        draws: The width of each random draw and the value of each constant seed.
+    """
+
+    digest: str
+    draws: tuple[int, ...]
+
+
+def version_of(model: JaxModel, parameters: Mapping[str, Any]) -> Version:
+    """Trace the model, in the current precision, for parameters shaped like these."""
+    version, is_constant = _traced(model, parameters)
+    if is_constant and version.digest not in _repeatable:
+        if _traced(model, parameters)[0] != version:
+            raise InputError(
+                f"{model.name} has other constants each time that JAX traces it, so a search and "
+                "its replay would run different models. If it draws from NumPy's or Python's "
+                "random numbers, or reads a clock, use jax.random with a fixed key, draw them "
+                "once outside its functions, or wrap it in BlackBox."
+            )
+        _repeatable.append(version.digest)
+    return version
+
+
+def run(
+    model: JaxModel,
+    version: Version,
+    inputs: Float[Array, "segments inputs"],
+    parameters: Mapping[str, Any],
+) -> Trace:
+    """`model.run` in this version, with a trace that is not finite marked as diverged."""
+    with _VERSION(version.digest):
+        trace = model.run(inputs, _in_own_shapes(model, parameters))
+    if not isinstance(trace, Trace) or set(model.outputs) - set(trace.names):
+        raise InputError(
+            f"{type(model).__name__}.run must return Trace(self.stamps, signals), with a signal "
+            f"for each of {', '.join(model.outputs)}, not {trace!r}."
+        )
+    if trace.stamps != model.stamps and not (
+        trace.time.shape == model.time.shape and np.allclose(trace.time, model.time, 1e-6, 0)
+    ):
+        raise InputError(
+            f"{type(model).__name__}.run returned {trace.stamps!r}, but the model has "
+            f"{model.stamps!r}. Build the trace on self.stamps."
+        )
+    signals = {name: jnp.asarray(trace[name], float) for name in model.outputs}
+    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
+    diverged = jnp.isnan(sum((0 * values).sum() for values in signals.values()))
+    status = jnp.asarray(trace.status, jnp.int32)
+    status = jnp.where((status == Status.OK) & diverged, jnp.int32(Status.DIVERGED), status)
+    integer = dict.fromkeys([*model.integer_outputs, *trace.integer])
+    return Trace(model.stamps, signals, integer=[n for n in integer if n in signals], status=status)
+
+
+def _in_own_shapes(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """One number that stands for an array, as when it is searched, is copied to each entry."""
+    shaped = dict(parameters)
+    for name, value in parameters.items():
+        shape = getattr(model.parameters.get(name), "shape", ())
+        if shape and getattr(value, "shape", None) == ():
+            shaped[name] = jnp.broadcast_to(value, shape)
+    return shaped
+
+
+def _traced(model: JaxModel, parameters: Mapping[str, Any]) -> tuple[Version, bool]:
+    """The version, and whether the model is free of values that an outer transformation traces."""
+    arrays, static = eqx.partition(
+        (model, dict(parameters)),
+        lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct),
+    )
+
+    def sample(inputs: Array, arrays: Any) -> list[Any]:
+        model, parameters = eqx.combine(arrays, static)
+        leaves = jax.tree.leaves(model._sample(inputs, _in_own_shapes(model, parameters)))
+        return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
+
+    inputs = jax.ShapeDtypeStruct(model.space.shape, jax.dtypes.canonicalize_dtype(float))
+    with _VERSION(object()), fresh_constants():
+        closed = jax.make_jaxpr(sample)(inputs, arrays)
+    draws: list[int] = []
+    digest, is_constant = hashlib.sha256(), True
+    for part in _parts(closed, draws):
+        if isinstance(part, jax.core.Tracer):
+            part, is_constant = uuid.uuid4().bytes, False
+        digest.update(part if isinstance(part, bytes) else as_bytes(part))
+    return Version(digest.hexdigest(), tuple(draws)), is_constant
+
+
+def as_bytes(array: Any) -> bytes:
+    """An array's type, shape and content."""
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    array = np.asarray(array)
+    return f"{array.dtype}{array.shape}".encode() + array.tobytes()
+
+
+def _parts(value: Any, draws: list[int]) -> Iterator[Any]:
+    """The bytes and arrays of a jaxpr or a parameter in it, but no address or place in a file."""
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+        yield from value.consts
+        value = value.jaxpr
+    if isinstance(value, Jaxpr):
+        yield from _equations(value, draws)
+    elif isinstance(value, tuple | list):
+        for entry in value:
+            yield from _parts(entry, draws)
+    elif isinstance(value, np.ndarray | jax.Array):
+        yield value
+    elif isinstance(value, int | float | str | np.dtype | np.generic | enum.Enum):
+        yield f"{value!r},".encode()
+
+
+def _equations(jaxpr: Jaxpr, draws: list[int]) -> Iterator[Any]:
+    numbers = {variable: n for n, variable in enumerate([*jaxpr.constvars, *jaxpr.invars])}
+
+    def named(atom: Any) -> Any:
+        return atom.val if isinstance(atom, Literal) else b"%d," % numbers[atom]
+
+    for equation in jaxpr.eqns:
+        name, operands = equation.primitive.name, list(map(named, equation.invars))
+        yield from (name.encode(), *operands)
+        for key in sorted(equation.params.keys() - {"name"}):
+            yield from _parts(equation.params[key], draws)
+        numbers.update({v: n for n, v in enumerate(equation.outvars, len(numbers))})
+        if name == "random_bits":
+            draws.append(equation.params["bit_width"])
+        elif name == "random_seed" and isinstance(seed := equation.invars[0], Literal):
+            draws.append(int(np.ravel(seed.val)[0]) % 256 ** jax.typeof(seed.val).dtype.itemsize)
+    yield from map(named, jaxpr.outvars)
