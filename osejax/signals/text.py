@@ -4,11 +4,16 @@ import math
 import os
 import re
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from osejax.errors import InputError
 
+if TYPE_CHECKING:
+    from charset_normalizer import CharsetMatch
+
 _NARROW = ["utf_8", "cp1252"]
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "utf_32_be"]
+_ASCII = re.compile(r"[\n -~]{2}")
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
@@ -43,17 +48,21 @@ def decode(data: bytes, path: str | os.PathLike[str]) -> str:
     matches = from_bytes(
         data, cp_isolation=_NARROW + _WIDE, threshold=math.inf, preemptive_behaviour=False
     )
-    # The library ranks its matches as prose, which a table or a formula is not.
-    match = min(
-        (each for match in matches for each in (match, *match.submatch)),
-        key=lambda each: ("\0" in str(each), *(each.encoding != name for name in _NARROW)),
-        default="\0",
-    )
-    text = str(match)
-    if "\0" in text or _CONTROL_CHARACTER.search(text, 0, 4096):
+    readings = [each for match in matches for each in (match, *match.submatch) if _is_text(each)]
+    if not readings:
         raise InputError(
             f"{path} is not a text file, or is damaged. Save it as plain text or CSV in UTF-8."
         )
+    # The library ranks its readings as prose, which a table or a formula is not.
+    text = str(min(readings, key=lambda each: [each.encoding != name for name in _NARROW]))
     # Joined files have a mark in the middle, and DOS ended files with Ctrl-Z.
     text = text.replace("\ufeff", "").rstrip("\x1a")
     return re.sub(r"\r\r\n|\r\n?", "\n", text) if "\r" in text else text
+
+
+def _is_text(reading: "CharsetMatch") -> bool:
+    text = str(reading)
+    if "\0" in text or _CONTROL_CHARACTER.search(text, 0, 4096):
+        return False
+    # Nearly any bytes are valid UTF-16, but they spell no digits or words.
+    return reading.encoding in _NARROW or reading.bom or bool(_ASCII.search(text, 0, 4096))

@@ -124,7 +124,8 @@ SHEETS = {
 
 @pytest.mark.parametrize("form", SHEETS)
 def test_workbooks(form, tmp_path):
-    check(workbook(tmp_path / "drive.xlsx", Notes=[["Driver", "Kim"]], Data=SHEETS[form]))
+    revisions = [["Date", "Author"], [datetime.date(2024, 3, 1), "Kim"]]
+    check(workbook(tmp_path / "drive.xlsx", Revisions=revisions, Data=SHEETS[form]))
 
 
 def test_a_sheet_is_chosen_by_name_and_its_rows_are_named(tmp_path):

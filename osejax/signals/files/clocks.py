@@ -13,7 +13,10 @@ from osejax.signals.files.cells import is_number
 from osejax.signals.files.headings import seconds_in
 
 DAY = 86400
-_CLOCK = re.compile(r"(?<![\d:])(\d{1,6}):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?(?![\d:])")
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,6}):([0-5]\d)(?::([0-5]\d))?(?:(?:[.,]|:(?=\d{3}))(\d+))?(?![\d:])"
+)
+_CLOCK_ALONE = re.compile(r"\d\d?:00:00[A-Za-z. ]*([+-][\d:]+)?")
 _DAYS = re.compile(r"(-?\d{1,6}) days?,? \+?")
 _WITH_UNIT = re.compile(r"\s*(.*[\d.])\s*([^\W\d]+)\s*")
 _NUMERIC_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})")
@@ -69,18 +72,16 @@ class Clock:
         self.size = 0
         self.stems: dict[str, int] = {}
         self.examples: list[tuple[int, str]] = []  # the first row and cell of each stem
-        self.blocks: list[Float[np.ndarray, "rows 2"]] = []
+        self.blocks: list[Float[np.ndarray, "2 rows"]] = []
 
     def add(self, cells: Sequence[str]) -> None:
         """Take the next cells."""
-        block = []
-        for row, cell in enumerate(cells, self.size):
-            stem, nanoseconds = _split(cell)
+        stems, nanoseconds = zip(*map(_split, cells), strict=True)
+        for row, stem in enumerate(stems):
             if stem not in self.stems:
                 self.stems[stem] = len(self.stems)
-                self.examples.append((row, cell.strip()))
-            block.append((self.stems[stem], nanoseconds))
-        self.blocks.append(np.array(block, np.float64))
+                self.examples.append((self.size + row, cells[row].strip()))
+        self.blocks.append(np.array([list(map(self.stems.get, stems)), nanoseconds], np.float64))
         self.size += len(cells)
 
     def seconds(self) -> Float[np.ndarray, " rows"]:
@@ -104,8 +105,7 @@ class Clock:
         seconds = nanoseconds / 1e9
         if way == "short" and (seconds % 1).any():
             return None
-        seconds = seconds * 60 if way == "short" else seconds
-        return seconds if seconds.max() <= DAY else None
+        return seconds * 60 if way == "short" else seconds
 
     def _read(self) -> tuple[Any, Float[np.ndarray, " rows"]]:
         """A way to read every cell, and the nanoseconds that it gives, unless another differs."""
@@ -120,6 +120,10 @@ class Clock:
                     f"is {cell!r}, which differs in form from those above. Write all times "
                     f"alike, {_EXAMPLES}.",
                 )
+        if not re.search(r"\d{4}", next(iter(self.stems))):
+            # In 24/03/01 and 24/03/02, what changes is the day and not the year.
+            steps = {way: np.diff([reading[way] for reading in readings]) for way in ways}
+            ways = [way for way in ways if (abs(steps[way]) < 364 * DAY).all()] or ways
         for reading, (row, cell) in zip(readings, self.examples, strict=True):
             if len({reading[way] - readings[0][way] for way in ways}) > 1:
                 has_year = _NUMERIC_DATE.search(cell)
@@ -130,7 +134,7 @@ class Clock:
         starts = np.array([reading[ways[0]] for reading in readings])
         if isinstance(ways[0], tuple):  # nanoseconds since 1970 are too many for a float
             starts -= starts[0]
-        stems, nanoseconds = np.concatenate(self.blocks).T
+        stems, nanoseconds = np.hstack(self.blocks)
         return ways[0], starts[stems.astype(int)] * 1e9 + nanoseconds
 
     def _counts_minutes(self, nanoseconds: Float[np.ndarray, " rows"]) -> bool:
@@ -168,22 +172,27 @@ def _unwrapped(times: Float[np.ndarray, " rows"], period: float) -> Float[np.nda
 
 def _split(cell: str) -> tuple[str, float]:
     """A cell with its minutes and seconds set to zero, and the nanoseconds that this takes off."""
-    cell = cell.strip()
-    if not (clock := _CLOCK.search(cell)):
-        return cell, 0
-    hours, minutes, seconds, fraction = clock.groups()
-    before, after = cell[: clock.start()], cell[clock.end() :]
-    part = int(fraction[:9].ljust(9, "0")) if fraction else 0
+    parts = _CLOCK.split(cell.strip(), 1)
+    if len(parts) == 1:
+        return parts[0], 0
+    before, hours, minutes, seconds, fraction, after = parts
+    part = int((fraction + "00000000")[:9]) if fraction else 0
     if not seconds and not before and not after:
-        return _SHORT, (int(hours) * 60 + int(minutes)) * 10**9 + part
+        return _SHORT, (int(hours) * 60 + int(minutes)) * 1e9 + part
     if fraction and not seconds:
         return "", 0
-    past = (int(minutes) * 60 + int(seconds or 0)) * 10**9 + part
+    stem, start = _stem(before, hours, after)
+    return stem, (start + int(minutes) * 60 + int(seconds or 0)) * 1e9 + part
+
+
+@functools.lru_cache(maxsize=64)
+def _stem(before: str, hours: str, after: str) -> tuple[str, int]:
+    """The stem for the text around a clock, and the seconds that it leaves out."""
     if not before and not after:
-        return _LONG, int(hours) * 3600 * 10**9 + past
+        return _LONG, int(hours) * 3600
     if not after and (days := _DAYS.fullmatch(before)):
-        return _WITH_DAYS, (int(days[1]) * 24 + int(hours)) * 3600 * 10**9 + past
-    return f"{before}{hours}:00:00{after}", past
+        return _WITH_DAYS, int(days[1]) * DAY + int(hours) * 3600
+    return f"{before}{hours}:00:00{after}", 0
 
 
 @functools.lru_cache(maxsize=1024)
@@ -198,7 +207,7 @@ def _readings(stem: str) -> dict[Any, float]:
     if len(stem) > 80 or not re.search(r"\d", stem):
         return {}
     if not (numeric := _NUMERIC_DATE.search(stem)):
-        return _worded_readings(stem)
+        return _worded_readings(stem, "") | _worded_readings(stem, "year")
     readings = {}
     written = [int(field) % 100 for field in numeric.group(1, 3, 4)]
     for order in _orders(numeric):
@@ -208,24 +217,27 @@ def _readings(stem: str) -> dict[Any, float]:
     return readings
 
 
-def _worded_readings(stem: str) -> dict[Any, float]:
+def _worded_readings(stem: str, leading: str) -> dict[Any, float]:
     """`_readings` for `01-Mar-2024`, `20240301T100000` or `10:00:00 PM`."""
-    (first, zone), (second, _) = (_parse(stem, default, "") for default in _DEFAULTS)
+    (first, zone), (second, _) = (_parse(stem, default, leading) for default in _DEFAULTS)
     if not first or not second:
         return {}
     if (first.date(), second.date()) == (_DEFAULTS[0].date(), _DEFAULTS[1].date()):
         midnight = _DEFAULTS[0].replace(tzinfo=datetime.UTC)
-        return {"clock": (first - midnight).total_seconds()} if _CLOCK.match(stem) else {}
+        return {"clock": (first - midnight).total_seconds()} if _CLOCK_ALONE.fullmatch(stem) else {}
     if (first.month, first.day) != (second.month, second.day) or not _OTHER_DATE.search(stem):
         return {}
-    return {("leap year", zone): first.timestamp(), ("common year", zone): second.timestamp()}
+    return {(leading, zone, n): moment.timestamp() for n, moment in enumerate((first, second))}
 
 
 def _orders(numeric: re.Match[str]) -> Sequence[tuple[str, ...]]:
     """The orders in which people write the three numbers of a date like this one."""
+    day_first, month_first, year_first = _ORDERS
     if len(numeric[1]) > 2:
-        return _ORDERS[2:]
-    return {".": _ORDERS[:1], "/": _ORDERS[:2], "-": _ORDERS}[numeric[2]]
+        return [year_first]
+    # Nobody puts the month first between points, or writes a year with one digit.
+    orders = [day_first] if numeric[2] == "." else [day_first, month_first]
+    return orders * (len(numeric[4]) > 1) + [year_first] * (len(numeric[1]) == len(numeric[4]) == 2)
 
 
 def _parse(

@@ -88,6 +88,8 @@ def time_columns(headings: Sequence[str], signals: Sequence[str], chosen: str | 
         is_temperature = name == "T" and (unknown_unit or "T" in signals or heading in signals)
         if fold(name) in _TIME_NAMES and not is_temperature:
             preference = _TIME_NAMES.index(name if name == "T" else fold(name))
+            if unit and heading.isalpha():  # `tH` and `timeHour` are often no time stamps
+                preference = max(preference, _TIME_NAMES.index("T") - 1)
             ranks[index] = (unknown_unit, preference, heading not in _TIME_NAMES)
     return [index for index, rank in ranks.items() if rank == min(ranks.values())]
 

@@ -40,6 +40,11 @@ class Layout:
     body_line: int  # the first line below the header and its units
     has_data: bool  # whether a time stamp comes next
 
+    @property
+    def is_dated_only(self) -> bool:
+        """Whether its time is only a date, as in the small tables that often precede the data."""
+        return names_a_date(self.headings[self.time_columns[0]])
+
 
 def lines_of(text: str) -> Iterator[str]:
     """The lines of a text with their ends, without a copy of it all in memory."""
@@ -75,7 +80,7 @@ def find_layout(
         raise InputError(f"{path} is empty. It needs a header and at least one row.")
     delimiters = DELIMITERS if delimiter is None else (_check_delimiter(delimiter),)
     lines = _first_lines(text)
-    best, best_score = None, (False, -1)
+    best, best_score = None, (False, -1, False)
     for index, line in enumerate(lines):
         # A lone column is split at semicolons, which leaves its decimal commas whole.
         for candidate in [each for each in delimiters if each in line] or [delimiter or ";"]:
@@ -84,10 +89,11 @@ def find_layout(
             if layout is None:
                 continue
             found = sum(has_signal(layout.headings, name) for name in signals)
-            if layout.has_data and found == len(signals):
+            score = layout.has_data, found, time_column is not None or not layout.is_dated_only
+            if score == (True, len(signals), True):
                 return layout
-            if (layout.has_data, found) > best_score:
-                best, best_score = layout, (layout.has_data, found)
+            if score > best_score:
+                best, best_score = layout, score
     if best is None:
         raise _no_header(lines, path, time_column)
     return best

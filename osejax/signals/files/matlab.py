@@ -27,7 +27,7 @@ def is_mat_file(data: bytes, name: str) -> bool:
 
 def read_variables(data: bytes, name: str) -> dict[str, Any]:
     """The variables in a MAT-file."""
-    if data.startswith(b"MATLAB 7.3"):
+    if data.startswith(b"MATLAB ") and data[124:128] in (b"\0\2IM", b"\2\0MI"):
         raise InputError(
             f"{name} is a MAT-file of version 7.3, which is not read. Save it with save(..., "
             "'-v7'), or as CSV with writetable."

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 
 from osejax.signals.files.cells import is_number
-from osejax.signals.files.headings import fold, is_time_unit, seconds_in, split_time_unit
+from osejax.signals.files.headings import is_time_unit, seconds_in, split_time_unit
 
 _OPENING = re.compile(r"^[\s\"]*(?:#+|%(?![,;|\t])|//)? *")
 _LABEL = re.compile(r"\"?(?:units?|einheit(?:en)?)\"?\s*(?:[:=] *[,;|\t]?|[,;|\t ]) *", re.I)
@@ -30,12 +30,13 @@ def time_units(
             line = line[label.end() :]
         if stated := [unit for link, unit in sentence.findall(line) if _is_unit(link, unit)]:
             found.append((index + 1, stated[0]))
-        elif label or index >= above:
-            cells = _cells(line, delimiter)
-            # The label may stand in the table's first column, as it does beside an index.
-            cells = [""] * bool(label and time and len(cells) < len(headings)) + cells
-            if _is_row_of_units(cells, len(headings), time, bool(label)):
-                found.append((index + 1, cells[time]))
+            continue
+        cells, width = _cells(line, delimiter), len(headings)
+        if label and time and len(cells) < width:  # it stands in the table's first column
+            cells.insert(0, "")
+        is_placed = label or index >= above or sum(map(bool, cells)) == width > 1
+        if is_placed and _is_row_of_units(cells, width, time, bool(label)):
+            found.append((index + 1, cells[time]))
     return found
 
 
@@ -59,10 +60,10 @@ def _cells(line: str, delimiter: str) -> list[str]:
 
 
 def _is_row_of_units(cells: list[str], width: int, time: int, is_labelled: bool) -> bool:
-    if time >= len(cells) or any(cells[width:]) or not seconds_in(cells[time]):
+    if time >= len(cells) or any(cells[width:]) or any(is_number(c) and c != "1" for c in cells):
         return False
-    if any(is_number(cell) and cell != "1" for cell in cells):
-        return False
+    unit = cells[time]
+    if is_labelled:  # a multiple such as 10ms counts too, and is then refused
+        return bool(seconds_in(unit.lstrip("0123456789 ")))
     # Unlike "Day,Monday", a row of units has a symbol for the time.
-    is_symbol = cells[time] in ("s", "min", "h", "d") and len(cells) >= width
-    return is_labelled or is_symbol or is_time_unit(fold(cells[time]))
+    return is_time_unit(unit) or (unit in ("s", "min", "h", "d") and len(cells) >= width)

@@ -7,6 +7,7 @@ from jaxtyping import Float
 
 from osejax.signals.files import cells, clocks
 from osejax.signals.files.clocks import DAY, Clock, UnreadableTime
+from osejax.signals.files.dates import Dates
 from osejax.signals.files.headings import fold, names_a_date, seconds_in, time_unit
 from osejax.signals.files.raw import Cells, RawTable
 from osejax.signals.trace import as_seconds
@@ -14,6 +15,10 @@ from osejax.signals.trace import as_seconds
 _EPOCH_IN_SMALL_UNITS = 1e11  # as seconds since 1970, later than the year 5000
 # The years 2000 to 2100, as days since 1900 and since the year 0.
 _DAY_COUNTS = {"a spreadsheet's date": (36526, 73051), "MATLAB's datenum": (730486, 767011)}
+_ON_A_NEW_DATE = (
+    "could be the time of day on a new date, or the time since the start. Write the date and the "
+    "time in one column, or rename this one 'elapsed'."
+)
 
 
 def time_reader(table: RawTable) -> "Numbers | Moments":
@@ -29,8 +34,10 @@ class Numbers:
     """Time stamps that count seconds, or another unit that the header or each cell gives."""
 
     def __init__(self, table: RawTable) -> None:
-        self.table, self.columns = table, table.time_columns[:1]
-        self.heading, head = table.headings[self.columns[0]], table.head(self.columns[0])
+        time = table.time_columns[0]
+        self.table, self.heading, head = table, table.headings[time], table.head(time)
+        self.dates = Dates(table, named_only=True)
+        self.columns = [time, *self.dates.columns]
         self.has_units = isinstance(head, list) and any(clocks.split_unit(c)[1] for c in head)
         self.unit = None if self.has_units else self._stated_unit()
         self.blocks: list[Float[np.ndarray, " rows"]] = []
@@ -58,11 +65,15 @@ class Numbers:
         if (bad := np.flatnonzero(~np.isfinite(numbers))).size:
             raise UnreadableTime(self.size + bad[0], self._fault(column[bad[0]], decimal))
         self.blocks.append(numbers)
+        self.dates.add(columns[1:], self.size)
         self.size += numbers.size
 
     def seconds(self) -> Float[np.ndarray, " rows"]:
         """All the time stamps."""
-        return np.concatenate(self.blocks)
+        seconds = np.concatenate(self.blocks)
+        if 0 < seconds[0] <= seconds[-1] < DAY and (row := self.dates.first_change()):
+            raise UnreadableTime(row, _ON_A_NEW_DATE)
+        return seconds
 
     def _fault(self, value: str | float, decimal: str) -> str:
         cell = str(value).strip()
@@ -113,12 +124,12 @@ class Moments:
 
     def __init__(self, table: RawTable) -> None:
         time = table.time_columns[0]
-        self.table, self.columns = table, [time, *_date_column(table)]
+        self.dates = Dates(table, named_only=False)
+        self.columns = [time, *self.dates.columns]
         stated = [time_unit(table.headings[time]), *(unit for _, unit in table.time_units)]
         self.clock = Clock("".join(stated).strip(" -[]()"))
         self.typed: np.ndarray | None = None
         self.size = 0
-        self.dates: list[tuple[int, str]] = []  # the row at which each takes over
 
     def numerals(self, column: Cells) -> Cells:
         """No cell shows the decimal mark."""
@@ -130,73 +141,17 @@ class Moments:
             self.typed = columns[0]
         else:
             self.clock.add(columns[0])
-        for dates in columns[1:]:
-            for row, date in enumerate(_as_text(dates), self.size):
-                if not self.dates or date not in ("", self.dates[-1][1]):
-                    self.dates.append((row, date))
+        self.dates.add(columns[1:], self.size)
         self.size += len(columns[0])
 
     def seconds(self) -> Float[np.ndarray, " rows"]:
         """All the time stamps."""
-        time_of_day = None
-        if self.typed is not None:
-            if (missing := np.flatnonzero(np.isnat(self.typed))).size:
-                raise UnreadableTime(missing[0], clocks.not_a_time(""))
-            seconds = as_seconds(self.typed)
-            time_of_day = seconds if seconds.max() <= DAY else None
-        elif len(self.dates) > 1:
-            time_of_day = self.clock.time_of_day()
-        if time_of_day is None or len(self.dates) < 2:
-            return self.clock.seconds() if self.typed is None else seconds
-        days = self._days()
-        skips = np.flatnonzero((np.diff(days) > 0) & (np.diff(time_of_day) > 0))
-        if time_of_day[0] == 0 and skips.size and (np.diff(time_of_day) >= 0).all():
-            raise UnreadableTime(
-                skips[0] + 1,
-                "could be the time of day on a new date, or the time since the start. Write both "
-                "in one column, or remove the dates.",
-            )
-        return np.round(days + time_of_day - time_of_day[0], 9)
-
-    def _days(self) -> Float[np.ndarray, " rows"]:
-        """The seconds from the first date to each row's."""
-        rows, dates = zip(*self.dates, strict=True)
-        counts = cells.parse_numbers(dates, ".")
-        if (counts < 1e6).all():
-            starts = np.floor(counts) * DAY
-        else:
-            calendar = Clock()
-            calendar.add(list(map(clocks.without_clock, dates)))
-            try:
-                starts = calendar.seconds()
-            except UnreadableTime as error:
-                index, problem = error.args
-                raise UnreadableTime(rows[index], f"has a date that {problem}") from None
-        return np.repeat(starts - starts[0], np.diff([*rows, self.size]))
-
-
-def _date_column(table: RawTable) -> list[int]:
-    """The column that dates the clock times in the time column, if there is one."""
-    time = table.time_columns[0]
-    firsts = [_as_text(table.head(index)[:1])[0] for index in range(len(table.headings))]
-    if clocks.is_date(firsts[time]) or "elapsed" in fold(table.headings[time]):
-        return []
-    dated = [index for index, cell in enumerate(firsts) if clocks.is_date(cell)]
-    named = [index for index, heading in enumerate(table.headings) if names_a_date(heading)]
-    found = [index for index in named if index in dated] or dated or named
-    if len(found := [index for index in found if index != time]) > 1:
-        first, second = (table.headings[index] for index in found[:2])
-        raise table.error(
-            table.header_line,
-            f"both {first!r} and {second!r} could be the date of {table.headings[time]!r}. Name "
-            "only the right one 'date', or choose another time with time_column= (--time-column).",
-        )
-    return found
-
-
-def _as_text(column: Cells) -> list[str]:
-    if isinstance(column, list):
-        return column
-    if column.dtype.kind == "M":
-        return [date.replace("NaT", "") for date in np.datetime_as_string(column, "D").tolist()]
-    return [str(value).removesuffix(".0").replace("nan", "") for value in column]
+        if self.typed is not None and (gaps := np.flatnonzero(np.isnat(self.typed))).size:
+            raise UnreadableTime(gaps[0], clocks.not_a_time(""))
+        if change := self.dates.first_change():
+            clock = self.clock.time_of_day() if self.typed is None else as_seconds(self.typed)
+            if clock is not None and clock.max() <= DAY:
+                if clock[0] == 0 and clock[change] > clock[change - 1]:
+                    raise UnreadableTime(change, _ON_A_NEW_DATE)
+                return np.round(self.dates.seconds(self.size) + clock - clock[0], 9)
+        return self.clock.seconds() if self.typed is None else as_seconds(self.typed)

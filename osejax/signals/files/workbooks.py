@@ -25,7 +25,8 @@ def read_sheet(data: bytes, name: str, options: Options) -> tuple[str, str]:
                 raise InputError(f"{name}: {unknown_name('sheet', options.sheet, sheets)}")
             return options.sheet, _text(sheets[options.sheet])
         texts = {title: _text(s) for title, s in sheets.items() if s.sheet_state == "visible"}
-    tables = [title for title, text in texts.items() if _has_table(text, options)]
+    claims = {title: _claim(text, options) for title, text in texts.items()}
+    tables = [title for title, claim in claims.items() if claim == max(1, *claims.values())]
     if len(tables) > 1:
         raise InputError(
             f"{name}: the sheets {tables[0]!r} and {tables[1]!r} both have a time column. Choose "
@@ -35,11 +36,13 @@ def read_sheet(data: bytes, name: str, options: Options) -> tuple[str, str]:
     return title, texts[title]
 
 
-def _has_table(text: str, options: Options) -> bool:
+def _claim(text: str, options: Options) -> int:
+    """2 for a sheet with time stamps, 1 for one with dates, such as a list of revisions, or 0."""
     try:
-        return find_layout(text, "", (), options.delimiter, options.time_column).has_data
+        layout = find_layout(text, "", (), options.delimiter, options.time_column)
     except InputError:
-        return False
+        return 0
+    return layout.has_data * (1 if layout.is_dated_only else 2)
 
 
 def _text(sheet: Any) -> str:
