@@ -29,6 +29,7 @@ from osejax.signals.trace import Trace
 from osejax.stl import Formula, load_requirements
 from osejax.stl.checks import check
 from osejax.stl.requirements import Spec
+from osejax.systems.hosts.fmu import Fmu
 from osejax.systems.model import Model, check_model
 
 DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
@@ -188,7 +189,7 @@ def _prepare(
         raise InputError("methods must be a list of one or more methods.")
     methods = [_as_method(method) for method in methods]
     named, notices = _checked_requirements(model, requirements)
-    notices += _copied_to_entries(model)
+    notices += [*_copied_to_entries(model), *(model.notices if isinstance(model, Fmu) else ())]
     if budget is None:
         budget = DEFAULT_BUDGET_PER_REQUIREMENT if methods[0].per_requirement else DEFAULT_BUDGET
     budget = _at_most("budget", budget, _MAX_COUNT)
@@ -236,6 +237,13 @@ def _checked_requirements(model: Model, spec: Any) -> tuple[dict[str, Formula], 
         raise InputError(
             f"{model.name} has no requirements of its own; give a formula or a file of them."
         )
+    if isinstance(model, Fmu):
+        wanted = model.recording(name for formula in named.values() for name in formula.signals)
+        if wanted.outputs != model.outputs:
+            raise InputError(
+                f"{wanted.outputs[-1]!r} is not recorded. Give load_fmu the requirements, or "
+                f"outputs={list(wanted.outputs)}."
+            )
     blank = dict.fromkeys(model.outputs, np.zeros(model.time.size))
     return named, check(named, Trace(model.stamps, blank, integer=model.integer_outputs))
 

@@ -2,9 +2,10 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
 from osejax.cli import options
@@ -43,14 +44,27 @@ def open_job(name: str, settings: dict[str, Any], specs: list[str] | None) -> tu
     return open_model(name, settings | {"requirements": requirements}), requirements
 
 
-def open_model(name: str, settings: dict[str, Any], *, needs_bounds: bool = True) -> Model:
-    """The model that `name` stands for, with `settings` for its `replace` applied."""
+def open_model(
+    name: str,
+    settings: dict[str, Any],
+    *,
+    needs_bounds: bool = True,
+    as_written: Callable[[Model], None] = lambda model: None,
+) -> Model:
+    """The model that `name` stands for, with `settings` for its `replace` applied.
+
+    `as_written` is shown the model with its own parameters and step.
+    """
     parameters, search = settings.get("parameters", {}), settings.get("search", {})
     for both in parameters.keys() & search.keys():
         raise InputError(f"{both!r} is given to both --param and --search. Remove one.")
+    settings = dict(settings)
+    record = settings.pop("record", ())
     if _is_fmu(name):
-        return load_fmu(name, require_bounds=needs_bounds, **settings)
-    model = _find(name)
+        fmu: Any = load_fmu(name, require_bounds=needs_bounds, **settings)
+        as_written(fmu.as_exported())
+        return fmu.recording(record)
+    as_written(model := _find(name))
     for setting in ("timeout", "workers"):
         if setting in settings and not isinstance(model, BlackBox):
             raise InputError(
@@ -62,7 +76,13 @@ def open_model(name: str, settings: dict[str, Any], *, needs_bounds: bool = True
             "step in the input file."
         )
     for parameter in (*parameters, *search):
-        if np.size(default := model.parameters.get(parameter, 0)) > 1 or not _is_number(default):
+        default, shape = model.parameters.get(parameter, 0), np.shape(parameters.get(parameter, 0))
+        if shape and shape != (own := np.shape(model._defaults().get(parameter, 0))):
+            raise InputError(f"{parameter!r} has shape {own} in {model.name}, not {shape}.")
+        if not shape and not needs_bounds and eqx.is_array(default) and default.ndim:
+            # As in the search that an input file repeats.
+            parameters[parameter] = np.full(default.shape, parameters[parameter])
+        elif not shape and (np.size(default) > 1 or not _is_number(default)):
             raise InputError(f"{parameter!r} is not a single number, so set it in Python.")
     if search:
         own = {key: box for key, box in model.space.search.items() if key not in parameters}

@@ -61,7 +61,8 @@ def fixed_settings(model: Model) -> dict[str, Any]:
     }
     step = getattr(model.function if isinstance(model, Fmu) else model, "step", None)
     has_step = isinstance(model, Fmu | System) and step is not None
-    return {"output_step": model.output_step, "parameters": parameters} | (
+    record = {"record": model.recorded} if isinstance(model, Fmu) and model.recorded else {}
+    return {"output_step": model.output_step, "parameters": parameters, **record} | (
         {"step": step} if has_step else {}
     )
 

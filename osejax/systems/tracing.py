@@ -87,11 +87,11 @@ def run(
 
 
 def _in_own_shapes(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """One number that stands for an array, as when it is searched, is copied to each entry."""
+    """One number that is searched for a whole array is copied to each entry."""
     shaped = dict(parameters)
     for name, value in parameters.items():
         shape = getattr(model.parameters.get(name), "shape", ())
-        if shape and getattr(value, "shape", None) == ():
+        if shape and name in model.space.searched and getattr(value, "shape", None) == ():
             shaped[name] = jnp.broadcast_to(value, shape)
     return shaped
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import signal
 import subprocess
 import sys
 from typing import NamedTuple
@@ -184,3 +185,59 @@ def test_the_program_fills_its_cache_and_importing_changes_no_setting(tmp_path, 
     assert ending.returncode == 0, ending.stderr
     assert json.loads(ending.stdout)["runs"][0]["simulations"] == 30
     assert any((tmp_path / "osejax").iterdir())
+
+
+CRASHING = """
+import ctypes, os
+import numpy as np
+import osejax
+
+os.system("echo built")
+ctypes.CDLL(None).printf(b"loaded\\n")
+
+def climb(scenario):
+    y = scenario.parameters["gain"] * scenario.time
+    return {"time": scenario.time[y < 9], "y": y[y < 9]}
+
+model = osejax.BlackBox(
+    climb, inputs={"u": (0, 1)}, outputs=["y"], horizon=10, output_step=1, workers=0,
+    parameters={"gain": 1.0},
+)
+"""
+BRIEFLY = ("--method", "uniform", "--budget", 4, "--quiet")
+
+
+def test_a_run_that_ends_early_in_scripts_and_after_a_fix(osejax, tmp_path):
+    (file := tmp_path / "crashing.py").write_text(CRASHING)
+    safe = ("falsify", file, *BRIEFLY, "--spec", "always[0,5] (y < 7)")
+    assert (osejax(*safe, "--check").status, osejax(*safe, "--strict").status) == (0, 1)
+    found = osejax("falsify", file, *BRIEFLY, "--spec", "R := always (y < 7)", "--out", "run")
+    assert "4 ended early" in found.out
+    csv_file = tmp_path / "run" / "counterexamples" / "R.csv"
+    assert osejax("report", "run").status == 0
+    assert csv_file.read_text() in (tmp_path / "run" / "report.html").read_text()
+
+    file.write_text(CRASHING.replace('"gain": 1.0', '"gain": 0.25'))
+    again = osejax("simulate", file, csv_file)
+    assert again.status == 0 and again.column("y") == list(range(9))
+    assert "sets gain to 1.0, but the model has 0.25" in again.err and "ended early" in again.err
+    assert not osejax("simulate", file, csv_file, "--param", "gain=0.25").err
+
+
+def test_what_a_model_file_prints_stays_out_of_the_json(tmp_path):
+    (file := tmp_path / "crashing.py").write_text(CRASHING)
+    words = ["falsify", file, *BRIEFLY, "--spec", "y < 1", "--json"]
+    done = subprocess.run(
+        [sys.executable, "-m", "osejax", *map(str, words)], capture_output=True, text=True
+    )
+    assert json.loads(done.stdout)["runs"][0]["ended_early"] == 4
+    assert "built" in done.stderr and "loaded" in done.stderr
+
+
+def test_ctrl_c_during_the_imports():
+    command = [sys.executable, "-X", "importtime", "-m", "osejax", "falsify", "integrator"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        assert any("numpy" in line for line in process.stderr)
+        process.send_signal(signal.SIGINT)
+        assert "Traceback" not in process.stderr.read()
+    assert process.returncode == 130

@@ -35,8 +35,9 @@ def test_a_formula_on_a_local_variable_with_another_step(build_fmu, command):
     assert status == 2 and "Did you mean 'steps'" in err
 
 
-def test_an_fmu_without_outputs_is_falsified_and_replayed(build_fmu, command, tmp_path):
-    path = build_fmu(3, {'causality="output"': 'causality="local"'})
+@pytest.mark.parametrize("output", ['causality="output"', '"3" causality="output"'])
+def test_a_counterexample_on_a_local_variable_replays(build_fmu, command, output):
+    path = build_fmu(3, {output: output.replace("output", "local")})
     spec = "LOW := always (y < 0.1)"
     status, out, _ = command("falsify", path, *QUICKLY, "--spec", spec, "--out", "run", "--json")
     assert status == 0

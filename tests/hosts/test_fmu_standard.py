@@ -283,3 +283,5 @@ def test_the_variables_that_requirements_name_are_recorded(build_fmu, version):
     assert model.integer_outputs == ("high", "echo", "steps")
     more = model.recording(["y", "gain"]).replace(workers=0)
     assert set(osejax.simulate(more, rows([0] * 10))["gain"]) == {2}
+    with pytest.raises(InputError, match=r"'gain' is not recorded.*outputs="):
+        osejax.falsify(model, "always (gain > 0)")

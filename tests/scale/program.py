@@ -31,4 +31,9 @@ for label, runs in (("runs", 5), ("rows", 1)):
         [[v.first_simulation or 0, v.robustness, run.library.inputs.sum()] for v in run]
         for run in result.runs
     ]
+Path(folder, "taken").touch()
+try:  # only the first host makes the folder, and the others must not wait for it
+    osejax.falsify(model, "SI3", "ose", budget=10, out=f"{folder}/taken/run")
+except osejax.InputError as error:
+    found["refusal"] = str(error)
 Path(folder, f"host{jax.process_index()}.json").write_text(json.dumps(found))

@@ -32,6 +32,7 @@ def alone(tmp_path_factory):
 
 
 def assert_agree(found, expected):
+    assert "cannot be made" in found["refusal"]
     for part in ("population", "runs", "rows"):
         np.testing.assert_allclose(found[part], expected[part], rtol=1e-4, atol=1e-4)
 

@@ -1,7 +1,7 @@
 """The jobs in `released/resumable`, which release 5fbdbf9 stored. Never edit or regenerate them.
 
-Each came from `osejax falsify released_jobs.py:MODEL --method METHOD` with `OPTIONS`, a budget of 45
-and `--out MODEL-METHOD`.
+Each came from `osejax falsify released_jobs.py:MODEL --method METHOD` with `OPTIONS`, a budget of
+45 and `--out MODEL-METHOD`.
 """
 
 import jax.numpy as jnp

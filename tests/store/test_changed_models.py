@@ -31,7 +31,7 @@ def through(curve):
 def test_a_change_that_no_digest_sees(tmp_path, curve, keep):
     falsify(through(curve(1)), tmp_path, keep=keep)
     for gain in (100, 1.001):
-        with pytest.raises(InputError, match="another job.*another trace"):
+        with pytest.raises(InputError, match=r"another job.*another trace"):
             falsify(through(curve(gain)), tmp_path, keep=keep)
     assert falsify(through(curve(1)), tmp_path, budget=32, keep=keep).simulations == 32
 
@@ -41,7 +41,7 @@ def test_a_change_that_no_stored_input_meets(tmp_path):
         return through(lambda u: np.where(u > limit, 9, u))
 
     falsify(clipped(2.0), tmp_path)
-    with pytest.raises(InputError, match="another job.*code"):
+    with pytest.raises(InputError, match=r"another job.*code"):
         falsify(clipped(0.9999), tmp_path)
 
 

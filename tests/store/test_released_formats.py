@@ -13,7 +13,6 @@ import pytest
 import osejax
 from osejax.cli import app
 from osejax.search import METHODS, OSE
-from osejax.signals.files.formats import parse_input
 from tests.store import released_jobs
 from tests.store.released_jobs import JOBS
 
@@ -59,7 +58,7 @@ def test_version_1_opens_whole(tmp_path):
         assert all(failure.input.min() < -0.9 for failure in run.failures)
 
         file = RELEASED / "version-1" / "counterexamples" / f"low.seed{run.seed}.csv"
-        _, rows, settings = parse_input(file.read_text(), file.name, ["u"], None, None, None)
+        _, rows, settings = osejax.read_input(file, ["u"])
         np.testing.assert_array_equal(rows, low.input)
         assert settings["parameters"] == low.parameters
 

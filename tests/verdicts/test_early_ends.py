@@ -1,4 +1,4 @@
-"""A simulation that ends early counts only if nothing could mend it, and its step is not to blame."""
+"""A simulation that ends early counts only if nothing could mend it, and no step is to blame."""
 
 import diffrax
 import jax.numpy as jnp

@@ -112,7 +112,7 @@ def brownian():
 def test_the_replay_draws_the_same_noise(noise):
     model = Static(lambda rows, p: {"y": noise() + 0 * rows.sum()}, segments=2)
     with pytest.warns(Notice, match="other random numbers"):
-        assert osejax.replay(model, ONES)["y"][0] == pytest.approx(noise(), rel=1e-5)
+        assert osejax.replay(model, ONES)["y"][0] == pytest.approx(float(noise()), rel=1e-5)
 
 
 def test_noise_of_a_stated_precision_is_replayed_in_float64():

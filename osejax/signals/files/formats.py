@@ -119,15 +119,19 @@ def format_input(
     parameters: Mapping[str, float],
     *,
     step: float | None = None,
+    record: Sequence[str] = (),
 ) -> str:
     """An input as CSV at full precision, with all that its replay needs in leading comments.
 
     `step` is the solver's step or an FMU's communication step, if it is not the model's own.
+    `record` has the variables of an FMU to record beside its declared outputs.
     """
     rows = np.asarray(rows, np.float64)
     if rows.shape != space.shape:
         raise InputError(f"the input has shape {rows.shape}, but the model takes {space.shape}.")
-    settings = format_settings(space.horizon, output_step, space.interpolation, parameters, step)
+    settings = format_settings(
+        space.horizon, output_step, space.interpolation, parameters, step, record
+    )
     columns = [_format_numbers(column) for column in (space.times, *rows.T)]
     return "\n".join(settings) + "\n" + _format_table(space.names, columns)
 

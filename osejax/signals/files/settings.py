@@ -1,11 +1,14 @@
 """The comment lines in which an input file carries the settings for its replay."""
 
 import difflib
+import json
 import math
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from osejax.errors import InputError, check_positive, unknown_name
 from osejax.signals.files.cells import decimal_marks, parse_number
@@ -29,8 +32,9 @@ def format_settings(
     horizon: float,
     output_step: float,
     interpolation: str,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, Any],
     step: float | None = None,
+    record: Iterable[str] = (),
 ) -> list[str]:
     """The lines that `parse_settings` reads."""
     lines = [
@@ -38,11 +42,13 @@ def format_settings(
         f"# output_step = {_shortest(output_step)}",
         *([] if step is None else [f"# step = {_shortest(step)}"]),
         f"# interpolation = {interpolation}",
+        *(f"# fmu_variable = {name}" for name in record),
     ]
     for name, value in parameters.items():
         if not name.isprintable() or name != name.strip(_PADDING):
             raise InputError(f"the parameter name {name!r} cannot be written to a file; rename it.")
-        lines.append(f"# parameter {name} = {_shortest(value)}")
+        text = json.dumps(np.asarray(value).tolist()) if np.ndim(value) else _shortest(value)
+        lines.append(f"# parameter {name} = {text}")
     return [to_cell(line) for line in lines]
 
 
@@ -76,6 +82,9 @@ def _add_setting(settings: dict[str, Any], line: str) -> None:
     # "Step" also opens titles and remarks, such as "# Step 2: gain = 5".
     if key == "step" and not (is_comment and rest.lstrip(_PADDING).startswith("=")):
         return
+    if key == "fmu_variable":
+        settings.setdefault("record", []).append(rest.partition("=")[2].strip(_PADDING))
+        return
     if key not in _EXAMPLES:
         # Too many words are one letter from "step" to be taken for slips.
         slips = difflib.get_close_matches(key, _EXAMPLES.keys() - {"step"}, cutoff=0.8)
@@ -90,15 +99,22 @@ def _add_setting(settings: dict[str, Any], line: str) -> None:
         value = rest.rpartition("=")[2].strip()
     parsed = _parse_value(key, name or key, value)
     target = settings.setdefault("parameters", {}) if name else settings
-    if target.setdefault(name or key, parsed) != parsed:
+    if not np.array_equal(target.setdefault(name or key, parsed), parsed):
         raise InputError(f"{name or key} is set twice, to different values. Remove one line.")
 
 
-def _parse_value(key: str, name: str, value: str) -> float | str:
+def _parse_value(key: str, name: str, value: str) -> Any:
     if key == "interpolation":
         if value.lower() not in INTERPOLATIONS:
             raise unknown_name("interpolation", value, INTERPOLATIONS)
         return value.lower()
+    if key == "parameter" and value.startswith("["):
+        try:
+            if np.isfinite(array := np.array(json.loads(value), np.float64)).all():
+                return array
+        except (TypeError, ValueError, RecursionError):
+            pass
+        raise InputError(f"{name} must be an array such as [1.25, 0], not {value!r}.")
     number = parse_number(value, "," if "," in value else ".")
     if (
         number is None

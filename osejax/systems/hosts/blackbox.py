@@ -160,7 +160,7 @@ class BlackBox(HostModel):
         parameters = {name: _plain(value, batch) for name, value in self.parameters.items()}
         for name, value in varied.items():
             shape = getattr(self.parameters.get(name), "shape", ())
-            if shape and getattr(value, "shape", None) == batch:  # one number for all entries
+            if shape and name in self.space.searched and np.shape(value) == batch:
                 value = np.multiply.outer(value, np.ones(shape))
             parameters[name] = _plain(value, batch)
         scenario = Scenario(signals, parameters, self.time, rows.copy(), times, interpolation)

@@ -310,7 +310,8 @@ def _check_time(stamps: Any, tolerance: float) -> Float[np.ndarray, " stamps"]:
 def _samples_needed(time: Float[np.ndarray, " stamps"], horizon: float, tolerance: float) -> int:
     """Those up to the horizon, and the next if none lies on it."""
     within = int(np.searchsorted(time, horizon + tolerance, side="right"))
-    return within if within and time[within - 1] >= horizon - tolerance else within + 1
+    is_on_horizon = within and time[within - 1] >= horizon - tolerance
+    return within if is_on_horizon else min(within + 1, time.size)
 
 
 def _divergence(

@@ -22,6 +22,7 @@ from osejax.systems.hosts import fmu_values as values
 from osejax.systems.hosts.blackbox import DEFAULT_TIMEOUT, BlackBox
 from osejax.systems.hosts.call import SimulationFailure
 from osejax.systems.hosts.fmu_description import Description, by_name, read_description
+from osejax.systems.model import as_leaves
 
 _MAX_DEFAULT_SAMPLES = 10_000
 
@@ -60,19 +61,30 @@ class Fmu(BlackBox):
             variable = self._description.settable[name]
             if variable.is_integer and (nearest := variable.nearest([value])[0]) != value:
                 found.append(f"{name} cannot be {value:g}, so the FMU gets {nearest}.")
+        for name in self.space.searched:
+            if self._description.settable[name].is_integer:
+                found.append(f"{name} is searched as a real number, and the FMU gets it rounded.")
         if internal := self._description.internal_step:
             found += _between_steps("output samples", self.time, internal, "--output-step")
             if self.space.names and self.space.interpolation == "constant":
                 found += _between_steps("input jumps", self.space.times, internal, "--segments")
         return found
 
-    def replace(self, *, step: float | None = None, **settings: Any) -> Self:
-        """Return a copy with another communication step, or the settings of `BlackBox.replace`."""
+    @property
+    def recorded(self) -> list[str]:
+        """The outputs that the FMU does not declare as such."""
+        declared = by_name(self._description.outputs)
+        return [name for name in self.outputs if name not in declared]
+
+    def replace(
+        self, *, step: float | None = None, record: Iterable[str] = (), **settings: Any
+    ) -> Self:
+        """Return a copy with another step, more outputs, or the settings of `BlackBox.replace`."""
         description = self._description
         settings["inputs"] = values.without_aliases(description, settings.get("inputs") or {})
         given = settings.get("parameters") or {}
         settings["parameters"] = values.parse_parameters(description, given)
-        changed = super().replace(**settings)
+        changed = super().replace(**settings).recording(record)
         changed._check_values()
         if step is None:
             return changed
@@ -108,6 +120,11 @@ class Fmu(BlackBox):
             model = self._with(workers=1, timeout=math.inf)
         return BlackBox.run_batch(model, inputs, parameters)
 
+    def as_exported(self) -> Self:
+        """Return a copy with the FMU's own start values, and no step chosen."""
+        function = dataclasses.replace(self.function, step=None)
+        return self._with(function=function, parameters=as_leaves(_start_values(self._description)))
+
     def _check_values(self) -> None:
         self._check_inputs(self.space.inputs.values())
         values.check_parameters(self._description, self.parameters, self.space.search)
@@ -120,6 +137,14 @@ class Fmu(BlackBox):
     def _notify(self) -> None:
         for notice in self.notices:
             warnings.warn(notice, Notice, stacklevel=1)  # one place, so Python shows each once
+
+
+def _start_values(description: Description) -> dict[str, float]:
+    return {
+        name: float(start)
+        for variable in description.parameters
+        for name, start in zip(variable.names, variable.start, strict=False)
+    }
 
 
 def load_fmu(
@@ -219,11 +244,6 @@ def load_fmu(
         start_time=description.start_time,
         tolerance=description.tolerance,
     )
-    defaults = {
-        name: float(start)
-        for variable in description.parameters
-        for name, start in zip(variable.names, variable.start, strict=False)
-    }
     model = Fmu(
         function,
         description=description,
@@ -234,7 +254,7 @@ def load_fmu(
         segments=10 if segments is None else segments,
         interpolation=interpolation or "constant",
         output_step=output_step,
-        parameters=defaults | given,
+        parameters=_start_values(description) | given,
         search=searched,
         requirements=requirements,
         name=Path(path).stem,
