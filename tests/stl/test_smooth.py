@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
+import osejax
 from osejax import Trace, stl
 from osejax.errors import InputError, Notice
+from osejax.models import integrator
 from osejax.stl import always, eventually, signal, until
 from tests.stl.reference import brute_force, random_cases, text, trace_of
 
@@ -161,3 +163,10 @@ def test_windows_past_the_end_get_the_notice_of_the_exact_semantics():
     with pytest.warns(Notice) as smooth:
         jax.grad(lambda x: stl.smooth_robustness(formula, trace_of(x=x), 0.1))(jnp.ones(4))
     assert [str(each.message) for each in smooth] == [str(each.message) for each in exact]
+
+
+@pytest.mark.slow
+def test_a_gradient_search_gives_the_notice_once():
+    with pytest.warns(Notice) as notices:
+        osejax.falsify(integrator(), {"FAR": "always[0,999] (y < 1e6)"}, "gradient", budget=8)
+    assert sum("cut there" in str(notice.message) for notice in notices) == 1

@@ -58,7 +58,7 @@ def frame_table(frame: Any, name: str, signals: Sequence[str], options: Options)
 def _cells(column: Any) -> Cells:
     kind = column.dtype.kind
     if kind in "biuf":
-        is_single = kind == "f" and column.dtype.itemsize <= 4
+        is_single = kind == "f" and getattr(column.dtype, "itemsize", 8) <= 4
         return column.to_numpy(np.float32 if is_single else np.float64, na_value=np.nan, copy=True)
     if kind in "mM":
         return column.to_numpy(f"{kind}8[ns]")
@@ -67,5 +67,5 @@ def _cells(column: Any) -> Cells:
 
 def _text(value: Any) -> str:
     if isinstance(value, list | tuple | np.ndarray):
-        return f"[{' '.join(map(str, np.ravel(value)))}]"
+        return f"[{' '.join(map(str, value))}]"
     return as_cell(value)

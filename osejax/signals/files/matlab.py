@@ -34,9 +34,9 @@ def read_variables(data: bytes, name: str) -> dict[str, Any]:
         )
     from scipy.io import loadmat
 
-    is_modelica = data[20:26] == _MODELICA.encode()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # several objects all get the name None
+        is_modelica = _MODELICA in loadmat(io.BytesIO(data), variable_names=[_MODELICA])
         variables = loadmat(
             io.BytesIO(data), chars_as_strings=not is_modelica, simplify_cells=not is_modelica
         )
@@ -71,7 +71,7 @@ def _arrays(path: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each array of numbers and each object within a value, by its path through the structs."""
     if isinstance(value, list) and value and all(isinstance(each, dict) for each in value):
         if all(np.ndim(field) == 0 for each in value for field in each.values()):
-            value = {key: [each[key] for each in value] for key in value[0]}  # a row in each
+            value = {key: [each.get(key) for each in value] for key in value[0]}  # a row in each
         else:
             for number, each in enumerate(value, 1):
                 yield from _arrays(f"{path}({number})", each)

@@ -16,7 +16,7 @@ def modelica_table(
     `dataInfo` gives each name a matrix, `data_1` for constants or `data_2`, and a column in it,
     from 1. A negative column stands for the negated values. The first column is the time.
     """
-    if variables["Aclass"].shape[0] > 3 and _strings(variables["Aclass"])[3] == "binTrans":
+    if "binTrans" in _strings(variables["Aclass"]):
         variables = {key: matrix.T for key, matrix in variables.items()}
     if not {"name", "dataInfo", "data_2"} <= variables.keys() or "data_3" in variables:
         raise InputError(
@@ -38,5 +38,5 @@ def modelica_table(
 
 def _strings(letters: np.ndarray) -> list[str]:
     # The letters are the bytes of UTF-8, padded with spaces or zeros.
-    rows = ("".join(row).encode("latin-1", "replace") for row in letters.tolist())
+    rows = ("".join(row).encode("latin-1", "replace") for row in letters.astype(str).tolist())
     return [row.decode(errors="replace").strip() for row in rows]

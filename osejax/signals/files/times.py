@@ -104,19 +104,20 @@ class Numbers:
 
     def _check_could_be_seconds(self, start: float, cell: str) -> None:
         """Refuse a first time stamp that looks like a date counted in another unit."""
-        others = []
+        counts = [name for name, (low, high) in _DAY_COUNTS.items() if low < start < high]
         if _EPOCH_IN_SMALL_UNITS < start < np.inf:
-            others = [("milliseconds, microseconds or nanoseconds since 1970", "ms")]
-        elif names_a_date(self.heading):
-            others = [("a date in days", "d")]
-        elif fold(self.heading) in ("timestamp", "timestamps", "datetime", "date/time"):
-            others = [(f"{n} in days", "d") for n, (a, b) in _DAY_COUNTS.items() if a < start < b]
-        for other, unit in others:
-            raise UnreadableTime(
-                0,
-                f"{cell!r} could be seconds, or {other}. Put the unit in the heading, as in "
-                f"'{self.heading} ({unit})' or '{self.heading} (s)'.",
-            )
+            other, unit = "milliseconds, microseconds or nanoseconds since 1970", "ms"
+        elif names_a_date(self.heading):  # such as 20240301, or a count of days
+            raise UnreadableTime(0, f"{cell!r} is not a date such as 2024-03-01. Write it so.")
+        elif counts and fold(self.heading) in ("timestamp", "timestamps", "datetime", "date/time"):
+            other, unit = f"{counts[0]} in days", "d"
+        else:
+            return
+        raise UnreadableTime(
+            0,
+            f"{cell!r} could be seconds, or {other}. Put the unit in the heading, as in "
+            f"'{self.heading} ({unit})' or '{self.heading} (s)'.",
+        )
 
 
 class Moments:
