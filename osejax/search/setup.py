@@ -20,11 +20,12 @@ from osejax.search.method import Method, Problem
 from osejax.search.warm_start import check_start, inherit, known_batch
 from osejax.signals.trace import check_names
 from osejax.stl import Formula
+from osejax.stl.nodes import walk
 from osejax.systems.model import HostModel, JaxModel, Model
 from osejax.systems.tracing import version_of
 
 DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES = 20_000, 200 * 2**20
-_SMALLER = "Use fewer runs, a smaller batch or capacity, or a larger output step."
+_SMALLER = "Use fewer runs, fewer segments, a smaller batch or capacity, or a larger output step."
 
 
 def plan_work(
@@ -43,8 +44,7 @@ def plan_work(
     aims = np.arange(len(formulas), dtype=np.int32)
     aims = aims[:, None] if first.per_requirement else aims[None]
     count = len(methods) * runs * len(aims)
-    batches = count * first.batch_size * (model.trace_bytes + 8 * model.space.size)
-    check_memory(2 * batches, "this search", _SMALLER)
+    check_memory(_working_bytes(model, formulas, count * first.batch_size), "this search", _SMALLER)
     layout = plan_layout(model, first, count)
     index = np.minimum(np.arange(layout.slots), count - 1)
     stacked = _stack(methods, index // (runs * len(aims)))
@@ -54,6 +54,18 @@ def plan_work(
     if isinstance(bare, JaxModel):
         version = version_of(bare, model.space.decode(np.zeros(model.space.size))[1])
     return Work(bare, version, formulas, layout, stacked, aims[index % len(aims)], limits), count
+
+
+def _working_bytes(model: Model, formulas: Sequence[Formula], rows: int) -> float:
+    """What compiling and running a round takes, beside the libraries and the methods' states.
+
+    The factors are bytes in float32, rounded up from peaks measured on very long inputs and traces.
+    """
+    outputs, parts = len(model.outputs), len(walk(*(formula.node for formula in formulas)))
+    for_each_value = 4000 + 96 * rows
+    for_each_sample = 2500 + 12 * outputs * rows + (36 * outputs + 2 * parts) * min(rows, 128)
+    widening = jax.dtypes.canonicalize_dtype(float).itemsize / 4
+    return widening * (for_each_value * model.space.size + for_each_sample * model.time.size)
 
 
 def first_jobs(
@@ -88,7 +100,8 @@ def first_jobs(
     check_memory(copies * room * slot_bytes, "this search", _SMALLER)
     shapes = eqx.filter_eval_shape(_begin_all, work, room, keep, keys)
     needed = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    check_memory(needed * copies / layout.slots, "this search", _SMALLER)
+    working = _working_bytes(model, work.formulas, count * work.methods.batch_size)
+    check_memory(working + needed * copies / layout.slots, "this search", _SMALLER)
 
     jobs = _begin_all(work, room, keep, keys)
     if start:

@@ -8,7 +8,7 @@ import pytest
 from scipy.stats import qmc
 
 import osejax
-from osejax import InputError, Notice
+from osejax import InputError, Notice, backend
 from osejax.search import OSE, Method, feature_distance, setup
 from tests.search.toys import Static
 
@@ -112,6 +112,13 @@ def test_memory_follows_the_budget_and_changes_no_result(tmp_path, monkeypatch, 
         result = osejax.falsify(SUM, "y < 99", method, budget=budget, runs=2, out=tmp_path)
         assert result.library.capacity == room < whole.library.capacity
     np.testing.assert_array_equal(result.runs[1].library.inputs, whole.runs[1].library.inputs)
+
+
+@pytest.mark.parametrize("huge", [{"segments": 5_000_000}, {"output_step": 2 / 9_000_000}])
+def test_a_search_that_cannot_fit_is_refused(monkeypatch, huge):
+    monkeypatch.setattr(backend, "_host_memory", lambda: 16e9)
+    with pytest.raises(InputError, match="GB of memory"):
+        osejax.falsify(SUM.replace(**huge), "always (y < 99)")
 
 
 def test_control_characters_in_a_name_are_spelt_out(tmp_path):
