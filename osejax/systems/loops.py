@@ -1,5 +1,7 @@
 """A loop that is as fast as `while_loop` and can be differentiated in both modes."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 Carry = TypeVar("Carry")
+_FLAT_TURNS = 64  # a longer loop is differentiated in blocks, each of which is skipped whole
 
 
 def select(condition: Bool[Array, ""], chosen: Carry, otherwise: Carry) -> Carry:
@@ -23,7 +26,12 @@ def tied_to(source: Array, start: Carry) -> Carry:
     `vmap` and `grad` trace a loop's body anew whenever they find that more of its carry varies,
     and nested loops multiply that. A carry that varies from the start is traced once.
     """
-    return jax.tree.map(lambda leaf: jnp.where(False, source.astype(leaf.dtype), leaf), start)
+
+    def tie(leaf: Array) -> Array:
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else jnp.where(False, source.astype(leaf.dtype), leaf)
+
+    return jax.tree.map(tie, start)
 
 
 def capped_while(
@@ -54,12 +62,21 @@ def _loop_jvp(primals: Any, tangents: Any, *, going: Callable[..., Any], cap: in
     def bounded(body_and_start: Any) -> Any:
         body, start = body_and_start
 
-        @jax.checkpoint
-        def turn(carry: Any, _: None) -> tuple[Any, None]:
-            wanted = going(carry)
-            step = lambda: select(wanted, body(carry), carry)  # noqa: E731
-            return jax.lax.cond(eqxi.unvmap_any(wanted), step, lambda: carry), None
+        def turn(carry: Any) -> Any:
+            count, state = carry
+            return count + 1, select(going(state), body(state), state)
 
-        return jax.lax.scan(turn, start, length=cap)[0]
+        def repeat(work: Callable[[Any], Any], times: int, start: Any) -> Any:
+            @jax.checkpoint
+            def if_needed(carry: Any, _: None) -> tuple[Any, None]:
+                needed = (carry[0] < cap) & eqxi.unvmap_any(going(carry[1]))
+                return jax.lax.cond(needed, work, lambda carry: carry, carry), None
+
+            return jax.lax.scan(if_needed, start, length=times)[0]
+
+        if cap <= _FLAT_TURNS:
+            return repeat(turn, cap, (0, start))[1]
+        block = math.isqrt(cap)
+        return repeat(functools.partial(repeat, turn, block), -(-cap // block), (0, start))[1]
 
     return eqx.filter_jvp(bounded, primals, tangents)

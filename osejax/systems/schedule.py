@@ -17,6 +17,7 @@ class Schedule(NamedTuple):
     start: Float[np.ndarray, "intervals steps"]
     end: Float[np.ndarray, "intervals steps"]
     ticks: tuple[Bool[np.ndarray, "intervals steps"], ...]  # which sampled logic runs at `end`
+    taken: Bool[np.ndarray, "intervals steps"]  # false for the padding
 
 
 def plan_steps(
@@ -24,8 +25,13 @@ def plan_steps(
     step: float,
     periods: list[float],
     jumps: Float[np.ndarray, " jumps"],
+    settle: bool,
 ) -> Schedule:
-    """Cut the horizon at each multiple of `step` and `periods`, each sample and each jump."""
+    """Cut the horizon at each multiple of `step` and `periods`, each sample and each jump.
+
+    With `settle`, guards get a step of length zero before each sample that follows a tick or a
+    jump. The sample at time zero then has an interval of its own.
+    """
     horizon = samples[-1]
     if horizon / (shortest := min([step, *periods])) > MAX_STEPS:
         raise InputError(
@@ -34,13 +40,24 @@ def plan_steps(
         )
     ticks = [_multiples(period, horizon) for period in periods]
     cuts = samples
-    for more in (jumps[jumps < horizon], *ticks, _multiples(step, horizon)):
+    for more in (jumps[(jumps > 0) & (jumps < horizon)], *ticks, _multiples(step, horizon)):
         cuts = np.union1d(cuts, more[~_among(more, cuts)])
     edges = np.searchsorted(cuts, samples)
-    index = edges[:-1, None] + np.arange(np.diff(edges).max() + 1)
-    bounds = cuts[np.minimum(index, edges[1:, None])]
+    counts = np.diff(edges)
+    if settle:
+        edges = np.concatenate([[0], edges])
+        counts = np.diff(edges) + _among(samples, np.sort(np.concatenate([[0], jumps, *ticks])))
+    places = np.arange(counts.max() + 1)
+    bounds = as_written(cuts)[np.minimum(edges[:-1, None] + places, edges[1:, None])]
     start, end = bounds[:, :-1], bounds[:, 1:]
-    return Schedule(start, end, tuple(_among(end, tick) & (end > start) for tick in ticks))
+    due = tuple(_among(end, tick) & (end > start) for tick in ticks)
+    return Schedule(start, end, due, places[:-1] < counts[:, None])
+
+
+def as_written(instants: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time"]:
+    """Rising instants, with 3 * 0.3 as 0.9, so that `t >= 0.9` holds there in either precision."""
+    decimal = np.round(instants, 9 - int(np.log10(instants[-1])))
+    return np.where(abs(decimal - instants) <= 4 * np.spacing(instants), decimal, instants)
 
 
 def _multiples(period: float, horizon: float) -> Float[np.ndarray, " count"]:

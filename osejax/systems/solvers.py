@@ -1,4 +1,4 @@
-"""Advance an ODE over one step with any diffrax solver."""
+"""Advance an ODE by one step of a diffrax solver."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from osejax.systems.loops import capped_while, select
+from osejax.systems.implicit import QuietImplicit, has_known_stages
+from osejax.systems.state import State
 
-State = dict[str, Any]
 Stage = tuple[float, np.ndarray, float]
 # The derivative at a time and a state. The last argument numbers the stage, where it is known.
 Field = Callable[[Float[Array, ""], State, Any], State]
@@ -21,11 +21,21 @@ Field = Callable[[Float[Array, ""], State, Any], State]
 _UNROLLED_STAGES = 3
 
 
+def innermost(solver: Any) -> Any:
+    """The solver inside wrappers such as `HalfSolver`."""
+    return innermost(solver.solver) if isinstance(solver, diffrax.AbstractWrappedSolver) else solver
+
+
+def with_innermost(solver: Any, inner: Any) -> Any:
+    """`solver` with another solver inside its wrappers."""
+    return inner if innermost(solver) is solver else eqx.tree_at(innermost, solver, inner)
+
+
 def explicit_stages(solver: diffrax.AbstractSolver) -> list[Stage] | None:
     """Each stage's node, row and weight, or `None` if the solver is not explicit Runge-Kutta."""
     if type(solver) is diffrax.Euler:
         return [(0.0, np.zeros(0), 1.0)]
-    if not isinstance(solver, diffrax.AbstractERK):
+    if innermost(solver) is not solver or not isinstance(solver, diffrax.AbstractERK):
         return None
     tableau: Any = solver.tableau
     nodes, rows = [0.0, *tableau.c.tolist()], [np.zeros(0), *tableau.a_lower]
@@ -34,20 +44,30 @@ def explicit_stages(solver: diffrax.AbstractSolver) -> list[Stage] | None:
     return list(zip(nodes, rows, weights, strict=False))
 
 
-def fixed_step(
-    solver: diffrax.AbstractSolver, field: Field, t: Array, h: Array, y: State
-) -> tuple[State, Bool[Array, ""]]:
-    """One step of length `h`. Returns the new state and whether the solver succeeded."""
-    if (stages := explicit_stages(solver)) is None:
-        y, _, succeeded = _diffrax_step(solver, field, t, h, y)
-        return y, succeeded
+def explicit_step(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> State:
+    """One Runge-Kutta step of length `h`, without the cost of an error estimate."""
     slopes: list[State] = []
     if len(stages) > _UNROLLED_STAGES and jax.default_backend() == "cpu":
         slopes = _looped_slopes(stages, field, t, h, y)
     else:
         for index, (node, row, _) in enumerate(stages):
             slopes.append(field(t + node * h, _combine(y, h, row.tolist(), slopes), index))
-    return _combine(y, h, [weight for *_, weight in stages], slopes), jnp.array(True)
+    return _combine(y, h, [weight for *_, weight in stages], slopes)
+
+
+def diffrax_step(
+    solver: diffrax.AbstractSolver, field: Field, t: Array, h: Array, y: State
+) -> tuple[State, State | None, Bool[Array, ""]]:
+    """One step of length `h`: the new state, its estimated error, and whether it was solved."""
+    term = diffrax.ODETerm(lambda elapsed, y, _: field(t + elapsed, y, None))
+    zero, inner = jnp.zeros_like(h), innermost(solver)
+    if isinstance(inner, diffrax.AbstractRungeKutta):  # its default loop has no forward mode
+        inner = eqx.tree_at(lambda s: s.scan_kind, inner, "bounded", is_leaf=lambda x: x is None)
+    solver = with_innermost(solver, QuietImplicit(inner) if has_known_stages(inner) else inner)
+    # Starting afresh discards the slope that an FSAL solver would carry across a jump.
+    memory = solver.init(term, zero, h, y, None)
+    y, error, _, _, result = solver.step(term, zero, h, y, None, memory, made_jump=True)
+    return y, error, jnp.asarray(result == diffrax.RESULTS.successful)
 
 
 def _looped_slopes(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> list[State]:
@@ -62,52 +82,6 @@ def _looped_slopes(stages: list[Stage], field: Field, t: Array, h: Array, y: Sta
 
     empty = [jax.tree.map(lambda value: 0 * value, y)] * count  # varies with y: see `tied_to`
     return jax.lax.scan(take_stage, empty, (np.arange(count), nodes, list(rows.T)))[0]
-
-
-def adaptive_steps(
-    solver: diffrax.AbstractSolver,
-    controller: diffrax.AbstractStepSizeController,
-    cap: int,
-    field: Field,
-    t: Array,
-    h: Array,
-    y: State,
-) -> tuple[State, Bool[Array, ""]]:
-    """Cover a length `h` in at most `cap` attempts, with step sizes that `controller` picks."""
-    term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t), y, None))
-    order: Any = solver.error_order(term)
-    zero = jnp.zeros_like(h)
-    # The controller works in time since `t`, which keeps short steps resolved in float32.
-    _, memory = controller.init(term, zero, h, y, h, None, solver.func, order)
-
-    def attempt(carry: Any) -> Any:
-        _, done, until, y, memory = carry
-        until = jnp.minimum(until, h)
-        trial, error, succeeded = _diffrax_step(solver, field, t + done, until - done, y)
-        error = jax.tree.map(lambda e: jnp.where(succeeded & ~jnp.isnan(e), e, jnp.inf), error)
-        keep, done, until, _, memory, _ = controller.adapt_step_size(
-            done, until, y, trial, None, error, order, memory
-        )
-        return done < h, done, until, select(jnp.asarray(keep), trial, y), memory
-
-    start = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), (h > 0, zero, h, y, memory)
-    )
-    unfinished, _, _, y, _ = capped_while(lambda carry: carry[0], attempt, start, cap)
-    return y, ~unfinished
-
-
-def _diffrax_step(
-    solver: diffrax.AbstractSolver, field: Field, t: Array, h: Array, y: State
-) -> tuple[State, Any, Bool[Array, ""]]:
-    term = diffrax.ODETerm(lambda elapsed, y, _: field(t + elapsed, y, None))
-    zero = jnp.zeros_like(h)
-    if isinstance(solver, diffrax.AbstractRungeKutta):  # its default loop has no forward mode
-        solver = eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
-    # Starting afresh discards the slope that an FSAL solver would carry across a jump.
-    memory = solver.init(term, zero, h, y, None)
-    y, error, _, _, result = solver.step(term, zero, h, y, None, memory, made_jump=True)
-    return y, error, jnp.asarray(result == diffrax.RESULTS.successful)
 
 
 def _combine(y: State, h: Array, weights: list[Any], slopes: list[State]) -> State:

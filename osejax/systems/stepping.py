@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,94 +10,56 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from osejax.errors import InputError, unknown_name
 from osejax.signals.interpolation import coefficients, polynomial, segment_at
 from osejax.signals.trace import Status, Trace
-from osejax.systems.events import Rule, assign, step_through_guards
-from osejax.systems.hoisting import hoist
+from osejax.systems.controllers import control_for
+from osejax.systems.events import Rule
+from osejax.systems.flow import Bound, Flow, limited
+from osejax.systems.guards import Levels, step_through_guards
+from osejax.systems.jaxprs import hoist
 from osejax.systems.loops import select, tied_to
-from osejax.systems.schedule import plan_steps
-from osejax.systems.solvers import State, adaptive_steps, explicit_stages, fixed_step
+from osejax.systems.schedule import as_written, plan_steps
+from osejax.systems.solvers import explicit_stages
+from osejax.systems.state import State, any_of, assign
 
 if TYPE_CHECKING:
     from osejax.systems.system import System
-
-# A rule with its inputs and parameters filled in: a function of the time and the state.
-Bound = Callable[[Array, State], Any]
 
 
 class _Step(NamedTuple):
     """One step of the schedule, with the input segments that it reads."""
 
     start: Any
+    end: Any
     length: Any
+    taken: Any  # None if all are
     ticks: tuple[Any, ...]
     segments: Any  # the one in force at the step's start, or with Simulink's inputs at each stage
     final_segment: Any  # the one in force at its end
 
 
-@dataclasses.dataclass
-class _Flow:
-    """A system's continuous motion during one step."""
-
-    system: "System"
-    bind: Callable[[Rule], Bound]
-    field_at: Callable[[Any], Bound]  # the vector field that a stage sees
-
-    def call(self, rule: Rule, t: Array, x: State) -> Any:
-        return self.bind(rule)(t, x)
-
-    def derivative(self, t: Array, x: State, stage: Any = None) -> State:
-        x = self.limited(x)
-        rates = self.field_at(stage)(t, x)
-        rates = {
-            name: jnp.broadcast_to(rate, x[name].shape).astype(float)
-            for name, rate in rates.items()
-        }
-        for name, (lower, upper) in self.system.limits:
-            value, rate = x[name], rates[name]
-            outward = ((value <= lower) & (rate < 0)) | ((value >= upper) & (rate > 0))
-            rates[name] = jnp.where(outward, 0, rate)
-        return rates
-
-    def limited(self, x: State) -> State:
-        return x | {
-            name: jnp.where(x[name] < lower, lower, jnp.where(x[name] > upper, upper, x[name]))
-            for name, (lower, upper) in self.system.limits
-        }
-
-    def rate(self, rule: Rule, t: Array, x: State) -> tuple[Array, Array]:
-        rates = self.derivative(t, x)
-        moving = {name: x[name] for name in rates}
-        return jax.jvp(
-            lambda t, y: jnp.asarray(self.call(rule, t, x | y), float),
-            (t, moving),
-            (jnp.ones_like(t), rates),
-        )
-
-    def advance(self, t: Array, h: Array, x: State) -> tuple[State, Bool[Array, ""]]:
-        system = self.system
-
-        def field(t: Array, y: State, stage: Any) -> State:
-            return self.derivative(t, x | y, stage)
-
-        y = {name: x[name] for name in system.continuous}
-        if system.controller is None:
-            y, solved = fixed_step(system.solver, field, t, h, y)
-        else:
-            y, solved = adaptive_steps(
-                system.solver, system.controller, system.max_substeps, field, t, h, y
-            )
-        return self.limited(x | y), solved
+class _Carry(NamedTuple):
+    state: State
+    levels: Levels
+    status: Int[Array, ""]
 
 
 def integrate(
-    system: "System", rows: Float[Array, "segments inputs"], x: State, parameters: dict[str, Any]
+    system: "System",
+    rows: Float[Array, "segments inputs"],
+    x: State,
+    parameters: dict[str, Any],
+    invalid: Any,
 ) -> Trace:
-    """Simulate one input from the state `x`."""
-    space = system.space
-    steps = _plan(system)
-    padded = bool((steps.length == 0).any())
+    """Simulate one input from the state `x`, or fail at once if that is `invalid`.
+
+    The outputs are NaN from the first sample that follows a failure.
+    """
+    space, steps, initial = system.space, _plan(system), limited(system, x)
+    control = control_for(
+        system.controller, system.solver, system.max_substeps, _longest(system), system.refinement
+    )
+    usual = float(steps.length.max()) / system.refinement
     powers = coefficients(space.times, rows, space.interpolation)
 
     def bind(rule: Rule, segment: Int[Array, ""]) -> Bound:
@@ -108,7 +70,7 @@ def integrate(
                 name: polynomial([power[i] for power in local], t - since)
                 for i, name in enumerate(space.names)
             }
-            return rule(t, x, u, parameters)
+            return rule(t, dict(x), u, parameters)
 
         return bound
 
@@ -118,19 +80,20 @@ def integrate(
         in_first, in_last = planned == planned[:, :1], planned == planned[:, -1:]
         if not (in_first | in_last).all():
             return functools.partial(bind, rule)
-        early, finish = hoist(bind(rule, segments[0]), time[0], x)
+        early, finish = hoist(bind(rule, segments[0]), time[0], initial)
         if in_first.all():
             return lambda segment: functools.partial(finish, early)
-        late, _ = hoist(bind(rule, segments[-1]), time[0], x)
+        late, _ = hoist(bind(rule, segments[-1]), time[0], initial)
         return lambda segment: functools.partial(
             finish, select(segment == segments[0], early, late)
         )
 
-    def read_outputs(t: Array, segment: Array, x: State) -> list[Array]:
-        return bind(functools.partial(_outputs, system), segment)(t, x)
+    def read_outputs(t: Array, segment: Array, carry: _Carry) -> list[Array]:
+        values = bind(functools.partial(_outputs, system), segment)(t, carry.state)
+        return [jnp.where(carry.status == Status.OK, value, jnp.nan) for value in values]
 
     @jax.checkpoint  # reverse mode then keeps one state for each output sample
-    def to_next_sample(carry: tuple[State, Array], scanned: Any) -> tuple[Any, list[Array]]:
+    def to_next_sample(carry: _Carry, scanned: Any) -> tuple[_Carry, Any]:
         interval, t, segment = scanned
         field = prepare(system.vector_field, steps.segments, interval.segments)
         updates = [
@@ -138,52 +101,94 @@ def integrate(
             for logic in system.sampled
         ]
 
-        def take_step(carry: tuple[State, Array], step: _Step) -> tuple[Any, None]:
+        def take_step(carry: _Carry, step: _Step) -> _Carry:
             def field_at(stage: Any) -> Bound:
                 return field(_row(step.segments, stage if system.simulink_inputs else 0))
 
-            flow = _Flow(system, functools.partial(bind, segment=step.segments[0]), field_at)
-            after = _step(flow, step, [update(step.final_segment) for update in updates], *carry)
-            return select(step.length > 0, after, carry) if padded else after, None
+            rules = functools.partial(bind, segment=step.segments[0])
+            flow = Flow(system, control, rules, field_at, step.start, step.end, step.length)
+            carry = _flow_in_parts(flow, usual, carry)
+            due = [update(step.final_segment) for update in updates]
+            return carry._replace(state=_tick(system, step, due, carry.state))
 
-        carry, _ = jax.lax.scan(take_step, carry, interval)
-        return carry, read_outputs(t, segment, carry[0])
+        def unless_padding(carry: _Carry, step: _Step) -> tuple[_Carry, None]:
+            if step.taken is None:
+                return take_step(carry, step), None
+            return jax.lax.cond(step.taken, take_step, lambda carry, _: carry, carry, step), None
 
-    time, segments = jnp.asarray(system.time), jnp.asarray(segment_at(space.times, system.time))
-    first = read_outputs(time[0], segments[0], x)
-    scanned = (jax.tree.map(jnp.asarray, steps), time[1:], segments[1:])
-    start = tied_to(rows.sum(), (x, jnp.int32(Status.OK)))
-    (final, status), later = jax.lax.scan(to_next_sample, start, scanned)
-    values = [jnp.concatenate([head[None], tail]) for head, tail in zip(first, later, strict=True)]
+        carry, _ = jax.lax.scan(unless_padding, carry, interval)
+        overflowed, undefined = _faults(system, initial, carry.state)
+        carry = carry._replace(status=_first_failure(carry.status, overflowed, Status.DIVERGED))
+        return carry, (read_outputs(t, segment, carry), undefined)
+
+    time = jnp.asarray(as_written(system.time))
+    segments = jnp.asarray(segment_at(space.times, system.time))
+    levels = tuple(
+        jnp.full(jnp.shape(jnp.asarray(bind(g.condition, segments[0])(time[0], x))), jnp.inf, float)
+        for g in system.guards
+    )
+    status = _first_failure(jnp.int32(Status.OK), invalid, Status.DIVERGED)
+    start = _Carry(initial, levels, status)
+    known = system.time.size - len(steps.start)  # the first sample, unless guards may change it
+    scanned = (jax.tree.map(jnp.asarray, steps), time[known:], segments[known:])
+    end, (values, undefined) = jax.lax.scan(to_next_sample, tied_to(rows.sum(), start), scanned)
+    if undefined is not None:  # a discrete entry may pass through NaN, but not end there
+        untrusted = undefined[-1] & (jnp.cumsum(undefined) > 0)
+        values = [jnp.where(untrusted, jnp.nan, value) for value in values]
+    if known:
+        first = read_outputs(time[0], segments[0], start)
+        values = [jnp.concatenate([a[None], b]) for a, b in zip(first, values, strict=True)]
     # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
-    poison = sum((0 * value).sum() for value in [*values, *final.values()])
-    status = _first_failure(status, jnp.isnan(poison), Status.DIVERGED)
+    poison = sum((0 * value).sum() for value in values)
+    status = _first_failure(end.status, jnp.isnan(poison), Status.DIVERGED)
     signals = dict(zip(system.outputs, values, strict=True))
     return Trace(system.stamps, signals, integer=system.integer_outputs, status=status)
 
 
-def _step(
-    flow: _Flow, step: _Step, updates: list[Bound], x: State, status: Array
-) -> tuple[State, Array]:
-    """Flow through one step, then run the sampled logic that is due at its end."""
-    system, t, h = flow.system, step.start, step.length
-    if system.guards:
-        going = status == Status.OK
-        unfinished, solved, _, x = step_through_guards(
-            flow, system.guards, t, h, x, going, system.max_events, system.event_refinements
-        )
-        status = _first_failure(status, unfinished, Status.TOO_MANY_EVENTS)
-    else:
-        x, solved = flow.advance(t, h, x)
-    if system.controller is not None or explicit_stages(system.solver) is None:
-        status = _first_failure(status, ~solved, Status.SOLVER_FAILED)
+def _flow_in_parts(whole: Flow, usual: float, carry: _Carry) -> _Carry:
+    """Flow through one step, in as many equal parts as the system is refined."""
+    system, parts = whole.system, whole.system.refinement
+
+    def flow_through(flow: Flow, carry: _Carry) -> _Carry:
+        if system.guards:
+            return _Carry(*step_through_guards(flow, usual, *carry))
+        x, failed = flow.to_end(carry.state, carry.status == Status.OK)
+        return _Carry(x, (), _first_failure(carry.status, failed, Status.SOLVER_FAILED))
+
+    def take_part(index: Array, carry: _Carry) -> _Carry:
+        length = whole.length / parts
+        start = whole.start + index * length
+        end = jnp.where(index + 1 < parts, whole.start + (index + 1) * length, whole.end)
+        return flow_through(dataclasses.replace(whole, start=start, end=end, length=length), carry)
+
+    return (
+        flow_through(whole, carry) if parts == 1 else jax.lax.fori_loop(0, parts, take_part, carry)
+    )
+
+
+def _tick(system: "System", step: _Step, updates: list[Bound], x: State) -> State:
+    """Run the sampled logic that is due at the end of a step."""
     for update, due in zip(updates, step.ticks, strict=True):
 
         def tick(x: State, update: Bound = update) -> State:
-            return flow.limited(assign(x, update(t + h, x)))
+            return limited(system, assign(x, update(step.end, x)))
 
         x = jax.lax.cond(due, tick, lambda x: x, x)
-    return x, status
+    return x
+
+
+def _faults(system: "System", initial: State, x: State) -> tuple[Any, Bool[Array, ""] | None]:
+    """Whether a continuous entry has overflowed, and whether a discrete one has turned NaN.
+
+    An entry that starts as infinity, or a discrete one that starts as NaN, stands for "not set".
+    """
+    overflowed = [~jnp.isfinite(x[name]) & (x[name] != initial[name]) for name in system.continuous]
+    undefined = [
+        jnp.isnan(value) & ~jnp.isnan(initial[name])
+        for name, value in x.items()
+        if name not in system.continuous and jax.dtypes.issubdtype(value.dtype, jnp.inexact)
+    ]
+    return any_of(overflowed), any_of(undefined) if undefined else None
 
 
 def _row(table: Any, index: Int[Array, ""] | int) -> Array:
@@ -192,33 +197,30 @@ def _row(table: Any, index: Int[Array, ""] | int) -> Array:
     )
 
 
+def _longest(system: "System") -> float:
+    return min(system.step or system.output_step, system.output_step)
+
+
 def _plan(system: "System") -> _Step:
     """Every step of a simulation, as arrays of shape `(intervals, steps)`."""
     times, per_stage = system.space.times, system.simulink_inputs
     periods = [logic.period for logic in system.sampled]
-    jumps = times[:0] if per_stage else times
-    start, end, ticks = plan_steps(system.time, system.step or system.output_step, periods, jumps)
+    jumps = times[:0] if per_stage else np.union1d(times, system.step_ts)
+    start, end, ticks, taken = plan_steps(
+        system.time, system.step or system.output_step, periods, jumps, bool(system.guards)
+    )
     nodes = [node for node, *_ in explicit_stages(system.solver) or ()] if per_stage else [0.0]
     instants = start[..., None] + (end - start)[..., None] * nodes
     segments, final = (segment_at(times, at).astype(np.int32) for at in (instants, end))
-    return _Step(start, end - start, ticks, segments, final)
+    return _Step(start, end, end - start, None if taken.all() else taken, ticks, segments, final)
 
 
 def _outputs(system: "System", t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
-    computed = {} if system.output is None else system.output(t, x, u, parameters)
-    if not isinstance(computed, Mapping):
-        raise InputError("output must return a dict of values, by output name.")
-    known = {**u, **x, **computed}
-    for name in system.outputs:
-        if name not in known:
-            raise unknown_name("output", name, known)
-        if jnp.ndim(known[name]):
-            raise InputError(
-                f"output {name!r} has shape {jnp.shape(known[name])}. Outputs are scalars: "
-                "give each entry a name in `output`."
-            )
+    known = {**u, **x, **(system.output(t, x, u, parameters) if system.output is not None else {})}
     return [jnp.asarray(known[name], float) for name in system.outputs]
 
 
-def _first_failure(status: Array, failed: Bool[Array, ""], reason: Status) -> Array:
+def _first_failure(status: Array, failed: Any, reason: Status) -> Array:
+    if failed is False:
+        return status
     return jnp.where((status == Status.OK) & failed, jnp.int32(reason), status)

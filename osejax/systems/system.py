@@ -5,17 +5,20 @@ from typing import Any, Self
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from osejax.errors import InputError, check_count, check_positive, unknown_name
+from osejax.errors import InputError, check_count, check_positive
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Trace, check_names
+from osejax.systems.compatibility import checked_solver
+from osejax.systems.controllers import fixed_instants
 from osejax.systems.events import Guard, Rule, Sampled
+from osejax.systems.inspection import check_initial_value, inspect_system
 from osejax.systems.loops import tied_to
 from osejax.systems.model import JaxModel
-from osejax.systems.solvers import State, explicit_stages
+from osejax.systems.solvers import explicit_stages
+from osejax.systems.state import State, any_of, initial_state, is_whole
 from osejax.systems.stepping import integrate
 
 REPLAY_REFINEMENT = 5
@@ -39,14 +42,14 @@ class System(JaxModel):
         limits: Bounds that continuous state entries saturate at, as in Simulink's integrator.
         sampled: Logic that runs periodically.
         guards: Transitions that are located within a step.
-        solver: Any diffrax ODE solver. Default: `Tsit5`.
+        solver: A one-step diffrax solver for ODEs. Default: `Tsit5`.
         step: The solver's step in seconds. Steps also end at each output sample, tick and input
             jump. Default: the output step.
-        controller: A diffrax step size controller, which divides each step adaptively.
+        controller: A diffrax step size controller, which divides each step further.
         max_substeps: The controller's attempts in one step before the simulation fails.
         max_events: The events in one step before the simulation fails.
         event_refinements: Newton corrections of each event's time. A condition that is quadratic
-            along the flow needs none.
+            along the flow needs none; with none, the times found are not checked either.
         simulink_inputs: Follow Simulink's fixed-step solvers: steps ignore input jumps, and each
             stage reads the input at its own time.
         **model: Inputs, outputs, horizon and the other arguments of `Model`.
@@ -63,6 +66,8 @@ class System(JaxModel):
     sampled: tuple[Sampled, ...] = eqx.field(static=True)
     guards: tuple[Guard, ...] = eqx.field(static=True)
     step: float | None = eqx.field(static=True)
+    step_ts: tuple[float, ...] = eqx.field(static=True)  # where the controller wants steps to end
+    refinement: int = eqx.field(static=True)  # the equal parts into which each step is divided
     max_substeps: int = eqx.field(static=True)
     max_events: int = eqx.field(static=True)
     event_refinements: int = eqx.field(static=True)
@@ -95,47 +100,68 @@ class System(JaxModel):
             raise InputError("limits maps names to bounds, as in {'y': (0, 1)}.") from None
         self.sampled = _all_of(Sampled, "sampled", sampled)
         self.guards = _all_of(Guard, "guards", guards)
-        self.solver = diffrax.Tsit5() if solver is None else solver
         self.controller = None if isinstance(controller, diffrax.ConstantStepSize) else controller
-        if isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
-            self.solver = _with_tolerances(self.solver, controller)
+        self.solver = checked_solver(diffrax.Tsit5() if solver is None else solver, self.controller)
+        self.step_ts, self.refinement = fixed_instants(controller), 1
         self.step = None if step is None else check_positive("step", step)
         self.max_substeps = check_count("max_substeps", max_substeps)
         self.max_events = check_count("max_events", max_events)
         self.event_refinements = check_count("event_refinements", event_refinements, least=0)
         self.simulink_inputs = simulink_inputs
-        self.state_names, self.continuous = self._inspect()
-        self._check_solver()
+        if simulink_inputs and (self.guards or self.controller or not explicit_stages(self.solver)):
+            raise InputError(
+                "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."
+            )
+        self.state_names, self.continuous = inspect_system(self)
+        check_names("parameter and state entry", [*self.parameters, *self.state_names])
 
     @property
     def settable(self) -> tuple[str, ...]:
         """The parameters, and the state entries, whose initial values can be set."""
         return tuple(dict.fromkeys([*self.parameters, *self.state_names]))
 
+    def check_settable(self, names: Iterable[str]) -> None:
+        """Refuse unknown names and, given a dict, values that an integer entry cannot hold."""
+        super().check_settable(names)
+        discrete = set(self.state_names) - set(self.continuous)
+        if isinstance(names, Mapping) and not discrete.isdisjoint(names):
+            state = eqx.filter_eval_shape(self._initial_state, self.parameters)
+            for name in sorted(discrete.intersection(names)):
+                check_initial_value(name, state[name], names[name])
+
     def run(self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]) -> Trace:
         """Simulate one input. `parameters` override the model's parameters and initial state."""
         values = {**self.parameters, **parameters}
-        state = self._initial_state(values, self.continuous)
-        return integrate(self, jnp.asarray(inputs, float), state, values)
+        state = self._initial_state(values)
+        # A traced value cannot be refused, so one that an integer entry cannot hold fails the run.
+        rounded = [
+            x != jnp.asarray(values[n]) for n, x in state.items() if n in values and is_whole(x)
+        ]
+        return integrate(self, jnp.asarray(inputs, float), state, values, any_of(rounded))
 
     def replace(self, *, step: float | None = None, **settings: Any) -> Self:
         """Return a copy with another solver step, or with the settings of `Model.replace`."""
         changed = super().replace(**settings)
+        self.check_settable(settings.get("parameters") or {})
+        if settings.get("parameters") or settings.get("search"):
+            inspect_system(changed)
         return changed if step is None else changed._with(step=check_positive("step", step))
 
     def refined(self) -> Self:
-        """This system at a fifth of its step, unless Simulink's step is what defines it."""
+        """This system with each step divided by five, unless Simulink's step is what defines it.
+
+        A `PIDController`'s tolerances are divided by 25.
+        """
         if self.simulink_inputs:
             return self
-        step = min(self.step or self.output_step, self.output_step)
-        return self.replace(step=step / REPLAY_REFINEMENT)
+        return self._with(refinement=self.refinement * REPLAY_REFINEMENT)
 
     def _sample(
         self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]
     ) -> list[Any]:
         """The initial state and one result of each rule. Its jaxpr tells if the model changed."""
         values = {**self.parameters, **parameters}
-        state = self._initial_state(values, self.continuous)
+        state = self._initial_state(values)
         row = jnp.asarray(inputs, float)[0]
         t, u = row.sum(), dict(zip(self.space.names, row, strict=True))
         x = tied_to(t, state)
@@ -143,74 +169,9 @@ class System(JaxModel):
         rules += [rule for g in self.guards for rule in (g.condition, g.reset, g.when)]
         return [state, *(rule(t, dict(x), u, values) for rule in rules if rule is not None)]
 
-    def _initial_state(self, values: dict[str, Any], continuous: Sequence[str]) -> State:
+    def _initial_state(self, values: dict[str, Any]) -> State:
         defaults = self.state(values) if callable(self.state) else self.state
-        if not isinstance(defaults, Mapping):
-            raise InputError("state must be a dict of initial values, as in {'y': 0.0}.")
-        state = {}
-        for name, default in defaults.items():
-            kind = float if name in continuous else jnp.asarray(default).dtype
-            value = jnp.asarray(values.get(name, default))
-            if name in values and jnp.issubdtype(kind, jnp.integer):
-                value = jnp.round(value)
-            state[name] = jnp.broadcast_to(value, jnp.shape(default)).astype(kind)
-        return state
-
-    def _inspect(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
-        """Find the state's names and the continuous ones, without compiling or computing."""
-
-        def probe(values: dict[str, Any]) -> tuple[State, Any]:
-            x, zero = self._initial_state(values, ()), jnp.zeros(())
-            return x, self.vector_field(zero, x, dict.fromkeys(self.space.names, zero), values)
-
-        try:
-            state, rates = eqx.filter_eval_shape(probe, self.parameters)
-        except KeyError as error:
-            raise InputError(
-                f"the system reads {error}, which is not among its state, inputs or parameters."
-            ) from error
-        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-            raise InputError(
-                "JAX cannot trace the system. Use jax.numpy in place of NumPy and math, and "
-                "jnp.where in place of if; or wrap the simulator in BlackBox."
-            ) from error
-        if not isinstance(rates, Mapping):
-            raise InputError("vector_field must return a dict of derivatives, by state name.")
-        for name, rate in rates.items():
-            if name not in state:
-                raise unknown_name("state", name, state)
-            if jnp.shape(rate) not in ((), state[name].shape):
-                raise InputError(
-                    f"the derivative of {name!r} has shape {jnp.shape(rate)}, but the state "
-                    f"entry has shape {state[name].shape}."
-                )
-        for name, (lower, upper) in self.limits:
-            if name not in rates:
-                raise unknown_name("continuous state", name, rates)
-            if not lower <= upper:
-                raise InputError(f"the limits of {name!r} are reversed: put the lower first.")
-        check_names("parameter and state entry", [*self.parameters, *state])
-        return tuple(state), tuple(rates)
-
-    def _check_solver(self) -> None:
-        if not isinstance(self.solver, diffrax.AbstractSolver):
-            raise InputError("solver must be a diffrax solver object, such as diffrax.Heun().")
-        if self.controller and not isinstance(self.solver, diffrax.AbstractAdaptiveSolver):
-            raise InputError("a controller needs a solver with an error estimate, such as Tsit5.")
-        if self.simulink_inputs and (
-            self.guards or self.controller or explicit_stages(self.solver) is None
-        ):
-            raise InputError(
-                "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."
-            )
-        if isinstance(self.solver, diffrax.AbstractImplicitSolver) and not all(
-            isinstance(getattr(self.solver.root_finder, name, 0.0), float | int)
-            for name in ("rtol", "atol")
-        ):
-            raise InputError(
-                "an implicit solver needs tolerances: pass "
-                "controller=diffrax.PIDController(rtol=..., atol=...), or give it a root finder."
-            )
+        return initial_state(defaults, values, self.continuous)
 
 
 def _all_of(kind: type, argument: str, given: Any) -> tuple[Any, ...]:
@@ -218,15 +179,3 @@ def _all_of(kind: type, argument: str, given: Any) -> tuple[Any, ...]:
     if not all(isinstance(member, kind) for member in members):
         raise InputError(f"{argument} takes an osejax.{kind.__name__}, or a list of them.")
     return members
-
-
-def _with_tolerances(solver: Any, controller: Any) -> diffrax.AbstractSolver:
-    """Hand the controller's tolerances to an implicit solver that has none, as diffrax does."""
-    finder = getattr(solver, "root_finder", None)
-    if finder is None or isinstance(getattr(finder, "rtol", 0.0), float | int):
-        return solver
-    return eqx.tree_at(
-        lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
-        solver,
-        (controller.rtol, controller.atol, controller.norm),
-    )

@@ -1,0 +1,47 @@
+"""A system's state: a dict of arrays, each of which keeps its type and shape."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+State = dict[str, Any]
+
+
+def initial_state(
+    defaults: Mapping[str, Any], values: Mapping[str, Any], continuous: Collection[str]
+) -> State:
+    """The `defaults`, with those that `values` names replaced and the `continuous` ones real."""
+    state = {}
+    for name, given in defaults.items():
+        default = jnp.asarray(given, float if name in continuous else None)
+        state[name] = _like(default, values.get(name, default))
+    return state
+
+
+def assign(x: State, changes: Mapping[str, Any]) -> State:
+    """The state with some entries replaced."""
+    return x | {name: _like(x[name], value) for name, value in changes.items()}
+
+
+def is_whole(entry: Any) -> bool:
+    """Whether an entry holds integers or Booleans."""
+    return any(jax.dtypes.issubdtype(entry.dtype, kind) for kind in (jnp.integer, jnp.bool_))
+
+
+def any_of(flags: list[Bool[Array, "..."]]) -> Any:
+    """Whether any entry of any of the arrays is true."""
+    found: Any = False
+    for flag in flags:
+        flag = flag.any() if flag.ndim else flag
+        found = flag if found is False else found | flag
+    return found
+
+
+def _like(old: Array, value: Any) -> Array:
+    value = jnp.broadcast_to(jnp.asarray(value), old.shape)
+    return (
+        value if jax.dtypes.issubdtype(old.dtype, jax.dtypes.prng_key) else value.astype(old.dtype)
+    )
