@@ -10,7 +10,12 @@ from osejax.systems.events import Guard
 from osejax.systems.flow import Flow, limited
 from osejax.systems.state import State, any_of, assign
 
-NEVER = 2.0  # a share of the trial that lies beyond its end
+# Shares that stand for something other than a crossing, in the order of their precedence. They
+# lie further from each other, and from any true share, than rounding can bridge.
+AT_ONCE = -2.0
+UNDEFINED = -1.0  # the guard applies at the start, and its condition is NaN
+PENDING = 3.0  # it applies at the end, and its condition is not below zero
+NEVER = 4.0
 
 
 class Point(NamedTuple):
@@ -29,18 +34,17 @@ class Trial(NamedTuple):
     end: Float[Array, ""]
     state: State
     slack: Float[Array, ""]  # instants this close are one instant, rounded in two ways
+    tie: Float[Array, ""]  # the same as a share of the trial, and at most a half
     blur: Float[Array, ""]  # how far the start may lie from the event that led to it
 
 
 class Crossing(NamedTuple):
     """A guard during a trial, with an entry for each entry of its condition."""
 
-    share: Float[Array, "*entries"]  # of the trial, until it fires; negative for "at once"
+    share: Float[Array, "*entries"]  # of the trial, until it fires
     parabola: tuple[Float[Array, "*entries"], ...]  # the condition by share, lowest power first
     spent: Bool[Array, "*entries"]  # it would fire, but is on its way down from an event
     awake: Bool[Array, "*entries"]  # it applies at the start, and is at or above zero
-    undefined: Bool[Array, "*entries"]  # it applies at the start, and is NaN
-    pending: Bool[Array, "*entries"]  # it applies at the end, and is not below zero
 
 
 def value_and_rate(flow: Flow, guard: Guard, at: Point) -> tuple[Array, Array]:
@@ -65,7 +69,9 @@ def reset(flow: Flow, guard: Guard, t: Array, x: State) -> tuple[State, Bool[Arr
     return {name: after[name] for name in names}, jnp.asarray(changes)
 
 
-def find_crossing(flow: Flow, guard: Guard, trial: Trial, level: Array, drifts: bool) -> Crossing:
+def find_crossing(
+    flow: Flow, guard: Guard, trial: Trial, level: Array | None, drifts: bool
+) -> Crossing:
     """Fit the condition by a parabola, through its start, its slope there and its end.
 
     That tells a bounce's next impact from its last, and sees a brief crossing.
@@ -77,37 +83,34 @@ def find_crossing(flow: Flow, guard: Guard, trial: Trial, level: Array, drifts: 
     now, x, _ = trial.start
     value, rate = value_and_rate(flow, guard, trial.start)
     end = jnp.asarray(flow.bind(guard.condition)(trial.end, trial.state), float)
-    smooth = jnp.isfinite(rate)  # a norm at zero has no derivative
-    slope, rate = jnp.where(smooth, rate * trial.length, end - value), jnp.where(smooth, rate, 0)
+    rate = jnp.where(abs(rate) < jnp.inf, rate, 0)  # a norm at zero has no derivative
+    slope = rate * trial.length
     curve = end - value - slope
 
     falling, reached = rate < 0, value >= 0
     leaving = reached & (value + rate * trial.blur < 0)  # above zero only by an event's error
-    passed = leaving | (falling & (value >= level))
+    passed = leaving if level is None else leaving | (falling & (value >= level))
     applied = applies(flow, guard, now, x)
     due = applied & reset(flow, guard, now, x)[1]
     at_once = due & ~passed & (value + jnp.maximum(rate, 0) * trial.slack >= 0)
 
     above, below, real = _upward_root(jnp.where(leaving, 0, value), slope, curve)
-    within = (above - below) * trial.length <= below * trial.slack
-    crosses = real & within & (below > 0) & (falling | ~reached) & (trial.length > 0)
+    within = above <= below * (1 + trial.tie)
+    crosses = real & within & (falling | ~reached)
     if drifts:
         soonest = jnp.where(crosses, above / jnp.where(crosses, below, 1), 1).min()
         crosses &= applies(flow, guard, *_between(flow, trial, soonest))
     else:
         crosses &= applied
     located = crosses & ~at_once
-    # Dividing last stops XLA from repeating all of the above for each state entry.
-    share = jnp.where(located, above, jnp.where(at_once, -1, NEVER)) / jnp.where(located, below, 1)
     applied_later = applies(flow, guard, trial.end, trial.state) if drifts else applied
-    return Crossing(
-        share,
-        (value, slope, curve),
-        spent=due & passed,
-        awake=applied & reached,
-        undefined=applied & jnp.isnan(value),
-        pending=applied_later & ~(end < 0),
+    otherwise = jnp.where(applied_later & ~(end < 0), PENDING, NEVER)
+    otherwise = jnp.where(
+        at_once, AT_ONCE, jnp.where(applied & (value != value), UNDEFINED, otherwise)
     )
+    # Dividing last stops XLA from repeating all of the above for each state entry.
+    share = jnp.where(located, above, otherwise) / jnp.where(located, below, 1)
+    return Crossing(share, (value, slope, curve), spent=due & passed, awake=applied & reached)
 
 
 def next_level(crossing: Crossing, share: Array, fired: Array) -> Float[Array, "*entries"]:
@@ -115,7 +118,7 @@ def next_level(crossing: Crossing, share: Array, fired: Array) -> Float[Array, "
     value, slope, curve = crossing.parabola
     stays = (share == 0) | (value + share * (slope + share * curve) >= 0)
     level = jnp.where(crossing.spent & stays, -jnp.inf, jnp.inf)
-    return jax.lax.stop_gradient(jnp.where(fired & (crossing.share < 0), value, level))
+    return jax.lax.stop_gradient(jnp.where(fired & (crossing.share == AT_ONCE), value, level))
 
 
 def soonest_entry(crossing: Crossing, values: Array) -> Float[Array, ""]:
@@ -128,7 +131,7 @@ def soonest_entry(crossing: Crossing, values: Array) -> Float[Array, ""]:
 def _upward_root(value: Array, slope: Array, curve: Array) -> tuple[Array, Array, Array]:
     """Where a parabola rises through zero, as a fraction, and whether it does."""
     discriminant = slope * slope - 4 * curve * value
-    real = (discriminant > 0) & (discriminant < jnp.inf)
+    real = discriminant > 0
     root = jnp.sqrt(jnp.where(real, discriminant, 1))
     # Of the root's two forms, take the one without cancellation.
     above = jnp.where(slope > 0, -2 * value, root - slope)

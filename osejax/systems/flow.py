@@ -91,7 +91,9 @@ class Flow:
         def field(t: Array, y: State, stage: Any) -> State:
             return self.derivative(t, x | y)
 
-        return self.control and self.control.start(field, self.start, self.length, self.moving(x))
+        if self.control is None:
+            return None
+        return self.control.start(field, self.start, self.length, self.moving(x))
 
     def attempt(
         self, left: Array, h: Array, x: State, pace: Pace | None

@@ -11,7 +11,10 @@ from osejax.signals.interpolation import SAME_INSTANT
 from osejax.signals.trace import Status
 from osejax.systems.controllers import Pace
 from osejax.systems.crossings import (
+    AT_ONCE,
     NEVER,
+    PENDING,
+    UNDEFINED,
     Crossing,
     Point,
     Trial,
@@ -100,18 +103,19 @@ class _Locator:
             reach = jnp.where(wanted < left, wanted, left)
         ahead, reach, keep, failed, pace = flow.attempt(left, reach, x, progress.pace)
         start = Point(now, x, flow.derivative(now, x))
-        trial = Trial(start, reach, flow.time(left - reach), ahead, self.slack, progress.blur)
+        tie = stop_gradient(self.slack / jnp.maximum(reach, 2 * self.slack))
+        trial = Trial(start, reach, flow.time(left - reach), ahead, self.slack, tie, progress.blur)
         if system.event_refinements:  # then they alone carry the derivative of an event's time
             trial = stop_gradient(trial)
         crossings = [
-            find_crossing(flow, guard, trial, level, drifts)
+            find_crossing(flow, guard, trial, None if bracket is None else level, drifts)
             for guard, level, drifts in zip(
                 system.guards, progress.levels, self.drifts, strict=True
             )
         ]
-        share, first = self._earliest(crossings, reach)
-        at_once = share < 0
-        located = (first >= 0) & ~at_once & keep
+        share, first = _earliest(crossings, tie)
+        at_once = share == AT_ONCE
+        located = (share >= 0) & (share < PENDING) & keep
         if bracket is not None:
             located &= ~bracket.narrow
         first = jnp.where(at_once | located, first, -1)
@@ -139,29 +143,20 @@ class _Locator:
             bracket = self._narrowed(bracket, reach, length, doubtful, fired, changed)
         if pace is not None:
             pace = pace._replace(attempts=jnp.where(changed, 0, pace.attempts))
-        covered = stop_gradient(length / jnp.where(reach > 0, reach, 1))
-        levels = tuple(
-            next_level(c, covered, at_once & (first == i)) for i, c in enumerate(crossings)
-        )
+        levels = progress.levels
+        if bracket is not None:
+            covered = stop_gradient(length / jnp.where(reach > 0, reach, 1))
+            levels = tuple(
+                next_level(c, covered, at_once & (first == i)) for i, c in enumerate(crossings)
+            )
         events = progress.events + counted
         status = jnp.where(events > system.max_events, Status.TOO_MANY_EVENTS, progress.status)
         status = jnp.where(~at_once & failed, Status.SOLVER_FAILED, status)
-        undefined = any_of([crossing.undefined for crossing in crossings])
-        status = jnp.where(~at_once & undefined, Status.DIVERGED, status)
-        pending = (length > 0) & any_of([crossing.pending for crossing in crossings])
+        status = jnp.where(share == UNDEFINED, Status.DIVERGED, status)
+        pending = (length > 0) & (share < NEVER)
         going = (status == Status.OK) & (fired | pending | (left > 0))
         blur = jnp.where(located, blur, jnp.where(length > 0, self.least_blur, progress.blur))
         return Progress(going, status, left, after, levels, events, blur, pace, bracket)
-
-    def _earliest(self, crossings: list[Crossing], reach: Array) -> tuple[Array, Array]:
-        """The share of the trial until the first event, and its guard, or -1."""
-        tie = jnp.minimum(self.slack / jnp.where(reach > 0, stop_gradient(reach), 1), 0.5)
-        share, first = jnp.full_like(reach, NEVER), jnp.int32(-1)
-        for index, crossing in enumerate(crossings):
-            own = soonest_entry(crossing, crossing.share)
-            sooner = own + tie < share
-            share, first = jnp.where(sooner, own, share), jnp.where(sooner, index, first)
-        return share, first
 
     def _advance(self, t: Array, h: Array, x: State) -> State:
         """The state `h` seconds later. Even where the rates are NaN, no time makes no change."""
@@ -173,13 +168,13 @@ class _Locator:
         self, crossings: list[Crossing], first: Array, t: Array, length: Array, x: State
     ) -> Float[Array, ""]:
         """Correct the time to an event by a Newton step on the guard that fires."""
-        flow, miss = self.flow, (jnp.zeros_like(length), jnp.zeros_like(length))
+        flow, miss = self.flow, [jnp.zeros_like(length)] * 2
         rates, moving = stop_gradient(flow.derivative(t, x)), flow.moving(x)
         for index, (guard, crossing) in enumerate(zip(flow.system.guards, crossings, strict=True)):
             # The other guards may have no derivative here, and zero times NaN is NaN.
             y = select(first == index, moving, stop_gradient(moving))
             own = value_and_rate(flow, guard, Point(t, x | y, rates))
-            miss = select(first == index, tuple(soonest_entry(crossing, v) for v in own), miss)
+            miss = select(first == index, [soonest_entry(crossing, v) for v in own], miss)
         value, rate = miss[0], stop_gradient(miss[1])
         rises = (rate > 0) & (rate < jnp.inf)
         return length - jnp.where(rises, value, 0) / jnp.where(rises, rate, 1)
@@ -217,6 +212,15 @@ class _Locator:
         # A reset such as `where(v >= 1, 0, v)` does nothing a rounding error short of its guard.
         nudge = Bracket(self.slack * 4.0**old.misses, jnp.array(True), old.misses + 1)
         return select(fired & ~changed, nudge, bracket)
+
+
+def _earliest(crossings: list[Crossing], tie: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """The least share and its guard. Of those within `tie` of each other, the first is taken."""
+    (share, *others), first = [soonest_entry(c, c.share) for c in crossings], jnp.int32(0)
+    for index, own in enumerate(others, 1):
+        sooner = own + tie < share
+        share, first = jnp.where(sooner, own, share), jnp.where(sooner, index, first)
+    return share, first
 
 
 def _no_bracket(like: Array) -> Bracket:

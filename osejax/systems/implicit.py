@@ -23,7 +23,7 @@ class QuietImplicit(diffrax.AbstractWrappedSolver):
     failed simulation would end a whole population's gradient.
     """
 
-    solver: Any
+    solver: Any  # type: ignore[misc]
 
     @property
     def term_structure(self) -> Any:  # type: ignore[override]

@@ -7,23 +7,10 @@ import numpy as np
 import pytest
 
 import osejax
-from osejax import Guard, InputError, Sampled, Status, System, simulate
+from osejax import Guard, InputError, Sampled, Status, simulate
+from tests.systems.toys import system
 
 pytestmark = pytest.mark.usefixtures("float64")
-
-
-def system(**settings):
-    defaults = {
-        "inputs": {"u": (-1, 1)},
-        "outputs": ["y"],
-        "horizon": 1,
-        "segments": 1,
-        "output_step": 0.1,
-        "state": {"y": 0.0},
-        "vector_field": lambda t, x, u, p: {"y": u["u"]},
-        "solver": diffrax.Heun(),
-    }
-    return System(**defaults | settings)
 
 
 def sawtooth(**settings):
