@@ -54,7 +54,7 @@ class Flow:
         """The rate of each continuous entry. A limit stops one that was at it in `since` too."""
         x = limited(self.system, x)
         if not self.system.simulink_inputs:
-            t = jnp.maximum(jnp.minimum(t, self._inside[1]), self._inside[0])
+            t = self._inside(t)
         rates = {
             name: jnp.broadcast_to(jnp.asarray(rate, float), x[name].shape).astype(float)
             for name, rate in self.field_at(stage)(t, x).items()
@@ -131,10 +131,13 @@ class Flow:
         )
         return x, failed | (left > 0)
 
-    def __post_init__(self) -> None:
-        # The vector field is read just inside the step. One that compares the time with either
-        # end then takes the same side at every stage, in either precision.
-        if not self.system.simulink_inputs:
-            limits = jnp.finfo(self.start.dtype)
-            after = jnp.maximum(self.start * (1 + limits.eps), limits.tiny)
-            self._inside = after, self.end * (1 - limits.eps)
+    def _inside(self, t: Array) -> Float[Array, ""]:
+        """Either end of the step, moved just inside it.
+
+        A vector field that compares the time with an end then takes the same side at every stage,
+        in either precision.
+        """
+        eps, tiny = jnp.finfo(self.end.dtype).eps, jnp.finfo(self.end.dtype).tiny
+        beyond = t > self.end * (1 + 8 * eps)  # some solvers have a stage there
+        t = jnp.where(beyond, t, jnp.minimum(t, self.end * (1 - eps)))
+        return jnp.maximum(t, self.start * (1 + eps) + tiny)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Float, Int
@@ -40,6 +41,16 @@ class Bracket(NamedTuple):
     width: Float[Array, ""]  # infinite if there is none
     narrow: Bool[Array, ""]  # whether to cross it in one go
     misses: Int[Array, ""]  # the located events in a row whose reset changed nothing
+
+
+class Landing(NamedTuple):
+    """Where a turn ends, before any reset."""
+
+    length: Float[Array, ""]
+    state: State
+    doubtful: Bool[Array, ""]
+    correction: Float[Array, ""]  # Newton's last
+    better: Float[Array, ""]  # the length after Newton's next
 
 
 class Progress(NamedTuple):
@@ -122,18 +133,17 @@ class _Locator:
 
         guess = _at_most(share * trial.length, reach)
         length = jnp.where(located, guess, jnp.where(keep & ~at_once, reach, 0))
-        reached, blur = self._advance(now, length, x), jnp.full_like(left, self.step / 8)
-        for _ in range(system.event_refinements):
-            better = self._newton(crossings, first, flow.time(left - length), length, reached)
-            usable = located & (better > 0) & (better <= reach + self.slack)
-            better = jnp.where(usable, _at_most(better, reach), length)
-            length, blur = better, self.least_blur + 2 * abs(stop_gradient(better - length))
-            reached = self._advance(now, length, x)
-        if bracket is not None:
-            doubtful = self._doubtful(crossings, first, flow.time(left - length), reached)
-            doubtful &= (length > 0) & ~bracket.narrow
-            length, reached = select(doubtful, (jnp.zeros_like(length), x), (length, reached))
+        if bracket is None:
+            reached, blur = self._advance(now, length, x), jnp.full_like(left, self.step / 8)
+        else:
+            landing = self._land(crossings, jnp.where(located, first, -1), left, reach, length, x)
+            doubtful = landing.doubtful & (landing.length > 0) & ~bracket.narrow
+            length, reached = (
+                jnp.where(doubtful, 0, landing.length),
+                select(doubtful, x, landing.state),
+            )
             first, located = jnp.where(doubtful, -1, first), located & ~doubtful
+            blur = self.least_blur + 2 * abs(landing.correction)
         left = left - length
         after, changed = self._fire(first, flow.time(left), reached)
 
@@ -164,33 +174,51 @@ class _Locator:
         moved = self.flow.moving(after).items()
         return x | {n: jnp.where((h == 0) & (y != x[n]), x[n], y) for n, y in moved}
 
-    def _newton(
-        self, crossings: list[Crossing], first: Array, t: Array, length: Array, x: State
-    ) -> Float[Array, ""]:
-        """Correct the time to an event by a Newton step on the guard that fires."""
-        flow, miss = self.flow, [jnp.zeros_like(length)] * 2
+    def _land(
+        self,
+        crossings: list[Crossing],
+        first: Array,
+        left: Array,
+        reach: Array,
+        length: Array,
+        x: State,
+    ) -> Landing:
+        """Go `length` ahead, or by Newton's method to where guard `first` is zero, and look back."""
+        flow, now = self.flow, self.flow.time(left)
+
+        def try_next(landing: Landing, _: None) -> tuple[Landing, None]:
+            length = landing.better
+            reached = self._advance(now, length, x)
+            error, doubtful = self._look(crossings, first, flow.time(left - length), reached)
+            better = length - error
+            usable = (better > 0) & (better <= reach + self.slack)
+            better = jnp.where(usable & (first >= 0), _at_most(better, reach), length)
+            correction = stop_gradient(length - landing.length)
+            return Landing(length, flow.moving(reached), doubtful, correction, better), None
+
+        zero = jnp.zeros_like(length)
+        start = tied_to(length, Landing(length, flow.moving(x), jnp.array(False), zero, length))
+        landing, _ = jax.lax.scan(try_next, start, length=flow.system.event_refinements + 1)
+        return landing._replace(state=x | landing.state)
+
+    def _look(
+        self, crossings: list[Crossing], first: Array, t: Array, x: State
+    ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
+        """The time since guard `first` was zero, and whether it is off or any has been passed."""
+        flow, doubts, miss = self.flow, [], [jnp.zeros_like(t)] * 2
         rates, moving = stop_gradient(flow.derivative(t, x)), flow.moving(x)
         for index, (guard, crossing) in enumerate(zip(flow.system.guards, crossings, strict=True)):
             # The other guards may have no derivative here, and zero times NaN is NaN.
             y = select(first == index, moving, stop_gradient(moving))
-            own = value_and_rate(flow, guard, Point(t, x | y, rates))
-            miss = select(first == index, [soonest_entry(crossing, v) for v in own], miss)
-        value, rate = miss[0], stop_gradient(miss[1])
-        rises = (rate > 0) & (rate < jnp.inf)
-        return length - jnp.where(rises, value, 0) / jnp.where(rises, rate, 1)
-
-    def _doubtful(self, crossings: list[Crossing], first: Array, t: Array, x: State) -> Array:
-        """Whether the guard that is to fire is not at zero here, or any has been passed."""
-        flow, doubts = self.flow, []
-        at = stop_gradient(Point(t, x, flow.derivative(t, x)))
-        for index, (guard, crossing) in enumerate(zip(flow.system.guards, crossings, strict=True)):
-            value, rate = value_and_rate(flow, guard, at)
-            applied = applies(flow, guard, at.t, at.x)
-            margin = 2 * self.slack * jnp.where((rate > 0) & (rate < jnp.inf), rate, 0)
+            value, rate = value_and_rate(flow, guard, Point(t, x | y, rates))
+            rate = stop_gradient(jnp.where((rate > 0) & (rate < jnp.inf), rate, 0))
+            miss = select(first == index, [soonest_entry(crossing, v) for v in (value, rate)], miss)
+            applied, margin = applies(flow, guard, t, x), 2 * self.slack * rate
             hit = soonest_entry(crossing, applied & (abs(value) < margin))
             passed = applied & (jnp.isnan(value) | (~crossing.awake & (value >= margin)))
             doubts += [(first == index) & ~hit, passed]
-        return any_of(doubts)
+        value, rate = miss
+        return jnp.where(rate > 0, value, 0) / jnp.where(rate > 0, rate, 1), any_of(doubts)
 
     def _fire(self, first: Array, t: Array, x: State) -> tuple[State, Bool[Array, ""]]:
         """The state after the reset of guard `first`, and whether that changed it."""

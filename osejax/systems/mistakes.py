@@ -121,5 +121,5 @@ def _place(error: Exception, rule: Any) -> str:
 
 
 def _random_states() -> Any:
-    legacy: Any = np.random.get_state(legacy=False)
-    return random.getstate(), [np.asarray(part).tobytes() for part in legacy["state"].values()]
+    legacy = np.random.get_state(legacy=False)
+    return random.getstate(), [np.asarray(part).tobytes() for part in jax.tree.leaves(legacy)]

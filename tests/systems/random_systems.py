@@ -161,14 +161,25 @@ class Case:
         events = [lambda t, y, e=e: self._excess(e, t, named(y), u, p) for e in self.transitions]
         for event in events:
             event.terminal, event.direction = True, 1
+        # SciPy would step over a guard that stops applying just after its crossing.
+        crossings = [lambda t, y, e=e: e[0](t, named(y), u, p) for e in self.transitions]
+        for crossing in crossings:
+            crossing.direction = 1
         while t < end:
-            y = [x[name] for name in CONTINUOUS]
-            path = solve_ivp(field, (t, end), y, events=events, rtol=1e-9, atol=1e-9, max_step=0.01)
-            t, x = path.t[-1], named(path.y[:, -1])
-            for (_, reset, _), found in zip(self.transitions, path.t_events, strict=True):
-                if found.size:
-                    x = x | reset(t, x, u, p)
-            x = self._settled(t, x, u, p)
+            y, both = [x[name] for name in CONTINUOUS], events + crossings
+            path = solve_ivp(field, (t, end), y, events=both, rtol=1e-9, atol=1e-9, max_step=0.01)
+            found = [
+                (at, named(y), e[1])
+                for e, times, states in zip(
+                    self.transitions * 2, path.t_events, path.y_events, strict=True
+                )
+                for at, y in zip(times, states, strict=True)
+                if self._excess(e, at, named(y), u, p) > -1e-9
+            ]
+            t, x, reset = min(
+                found, key=lambda event: event[0], default=(end, named(path.y[:, -1]), None)
+            )
+            x = self._settled(t, x | (reset(t, x, u, p) if reset else {}), u, p)
         return x
 
 

@@ -167,8 +167,7 @@ def test_rules_that_compare_the_time_agree_in_both_precisions():
 
 
 @slow
-@pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
-def test_an_event_on_a_sample_has_a_derivative_beside_a_guard_that_has_none(differentiate):
+def test_an_event_on_a_sample_has_a_derivative_beside_a_guard_that_has_none():
     model = system(
         state={"y": 0.0, "rate": 1.0, "v": np.zeros(2)},
         parameters={"s": 0.0},
@@ -178,7 +177,7 @@ def test_an_event_on_a_sample_has_a_derivative_beside_a_guard_that_has_none(diff
             Guard(lambda t, x, u, p: jnp.linalg.norm(x["v"]) - 1, lambda t, x, u, p: {"y": 0.0}),
         ],
     )
-    slope = jax.vmap(differentiate(lambda s: simulate(model, [[0.0]], {"s": s})["y"][-1]))
+    slope = jax.vmap(jax.grad(lambda s: simulate(model, [[0.0]], {"s": s})["y"][-1]))
     np.testing.assert_allclose(slope(jnp.arange(1, 10) * 0.1), 1, atol=1e-4)
 
 

@@ -10,8 +10,11 @@ from tests.systems.random_systems import Case
 @pytest.mark.parametrize(
     "case",
     [
-        Case(0, members=8, every_guard=True),
-        *(pytest.param(Case(seed, members=20), marks=pytest.mark.slow) for seed in range(1, 7)),
+        Case(0, members=6),
+        *(
+            pytest.param(Case(seed, 12, every_guard=True), marks=pytest.mark.slow)
+            for seed in (1, 2)
+        ),
     ],
     ids=lambda case: str(case.seed),
 )

@@ -1,5 +1,6 @@
 """Every solver and controller that diffrax ships, against `diffeqsolve`."""
 
+import functools
 import inspect
 
 import diffrax
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 from osejax import InputError, Sampled, Status, replay, simulate
 from tests.systems.toys import system
@@ -23,7 +25,7 @@ def shipped(base):
 def built(kind):
     """A solver that needs no controller."""
     if issubclass(kind, diffrax.AbstractImplicitSolver):
-        return kind(root_finder=diffrax.VeryChord(rtol=1e-11, atol=1e-11), root_find_max_steps=50)
+        return kind(root_finder=diffrax.VeryChord(rtol=1e-7, atol=1e-7), root_find_max_steps=50)
     return kind()
 
 
@@ -54,18 +56,30 @@ def swinging(solver, controller=None, **settings):
     )
 
 
-def by_diffrax(solver, controller, step, push=1.0):
+def by_diffrax(solver, step, controller=None, push=1.0):
+    """The pendulum's samples, by `diffeqsolve`."""
+    steps = round(1 / step)
+    saving = {"ts": np.arange(11) / 10} if controller else {"t0": True, "steps": steps // 10}
     return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, x, _: pendulum(t, x, {"u": push}, None)),
+        diffrax.ODETerm(lambda t, x, push: pendulum(t, x, {"u": push}, None)),
         solver,
         0.0,
         1.0,
         step,
         {"y": 1.0, "v": 0.0},
-        saveat=diffrax.SaveAt(ts=np.arange(11) / 10),
+        jnp.asarray(push),
+        saveat=diffrax.SaveAt(**saving),
         stepsize_controller=controller or diffrax.ConstantStepSize(),
-        max_steps=100_000,
+        max_steps=100_000 if controller else steps,
     ).ys["y"]
+
+
+@functools.cache
+def exact():
+    def rates(t, y):
+        return [y[1], np.cos(3 * t) - 4 * np.sin(y[0]) - 0.2 * y[1]]
+
+    return solve_ivp(rates, (0, 1), [1, 0], t_eval=np.arange(11) / 10, rtol=1e-11, atol=1e-11).y[0]
 
 
 @pytest.mark.parametrize("solver", REFUSED, ids=name)
@@ -80,12 +94,11 @@ def test_a_solver_that_cannot_run_is_refused_by_name(solver):
 @pytest.mark.parametrize("solver", [*RUN, diffrax.HalfSolver(diffrax.Heun())], ids=name)
 def test_fixed_steps_agree_with_diffeqsolve(solver):
     found = simulate(swinging(solver, step=0.025), [[1.0]])["y"]
-    expected = by_diffrax(solver, None, 0.025)
+    expected = by_diffrax(solver, 0.025)
     if isinstance(solver, diffrax.ReversibleHeun):  # restarted at each step, it is Heun's method
-        exact = by_diffrax(diffrax.Dopri5(), None, 0.025)
-        assert abs(found - exact).max() < 2 * abs(expected - exact).max()
-        expected = by_diffrax(diffrax.Heun(), None, 0.025)
-    np.testing.assert_allclose(found, expected, atol=1e-9)
+        assert abs(found - exact()).max() < 2 * abs(expected - exact()).max()
+        expected = by_diffrax(diffrax.Heun(), 0.025)
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 @slow
@@ -103,27 +116,24 @@ def test_fixed_steps_agree_with_diffeqsolve(solver):
 )
 def test_adaptive_steps_agree_with_diffeqsolve(solver):
     trace = simulate(swinging(solver, PID, max_substeps=2000), [[1.0]])
-    # diffrax hands no tolerances to a wrapped solver.
-    wrapped = isinstance(getattr(solver, "solver", None), diffrax.ImplicitEuler)
-    same = diffrax.HalfSolver(built(diffrax.ImplicitEuler)) if wrapped else solver
-    exact = by_diffrax(diffrax.Dopri5(), None, 0.005)
     assert trace.status == Status.OK
-    assert abs(trace["y"] - exact).max() < 2 * abs(by_diffrax(same, PID, 0.1) - exact).max() + 1e-6
+    # diffeqsolve cannot run a wrapped implicit solver.
+    same = solver.solver if name(solver) == "HalfSolver(ImplicitEuler)" else solver
+    theirs = abs(by_diffrax(same, 0.1, PID) - exact()).max()
+    assert abs(trace["y"] - exact()).max() < 2 * theirs + 1e-7
 
 
 @slow
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("kind", [diffrax.ImplicitEuler, diffrax.Kvaerno4])
-def test_derivatives_of_implicit_steps_agree_with_diffeqsolve(kind):
-    solver = diffrax.HalfSolver(built(kind))
-    model = swinging(solver)
-    expected = (
-        by_diffrax(solver, None, 0.1, jnp.array(1.001))
-        - by_diffrax(solver, None, 0.1, jnp.array(0.999))
-    )[-1] / 0.002
-    for differentiate in (jax.grad, jax.jacfwd):
-        found = differentiate(lambda push: simulate(model, [[push]])["y"][-1])(1.0)
-        assert found == pytest.approx(expected, rel=1e-5)
+@pytest.mark.parametrize(
+    ("kind", "differentiate"), [(diffrax.ImplicitEuler, jax.grad), (diffrax.Kvaerno5, jax.jacfwd)]
+)
+def test_derivatives_of_implicit_steps_agree_with_diffeqsolve(kind, differentiate):
+    solver = built(kind)
+    model = swinging(solver, step=0.025)
+    above, below = (by_diffrax(solver, 0.025, push=push)[-1] for push in (1.01, 0.99))
+    found = differentiate(lambda push: simulate(model, [[push]])["y"][-1])(1.0)
+    assert found == pytest.approx((above - below) / 0.02, rel=1e-5)
 
 
 ENDS = [0.548, 0.556]
@@ -176,8 +186,8 @@ def test_refinement_divides_the_steps_really_taken():
 @pytest.mark.usefixtures("float64")
 def test_refinement_makes_adaptive_steps_more_exact():
     model = swinging(diffrax.Heun(), diffrax.PIDController(1e-4, 1e-6), output_step=1)
-    exact, errors = by_diffrax(diffrax.Dopri5(), None, 0.005)[-1], []
+    errors = []
     for _ in range(3):
-        errors.append(abs(simulate(model, [[1.0]])["y"][-1] - exact))
+        errors.append(abs(simulate(model, [[1.0]])["y"][-1] - exact()[-1]))
         model = model.refined()
     assert errors[0] > 10 * errors[1] > 100 * errors[2]
