@@ -183,7 +183,7 @@ class _Locator:
         length: Array,
         x: State,
     ) -> Landing:
-        """Go `length` ahead, or by Newton's method to where guard `first` is zero, and look back."""
+        """Go `length` ahead, or by Newton's method to where guard `first` is zero."""
         flow, now = self.flow, self.flow.time(left)
 
         def try_next(landing: Landing, _: None) -> tuple[Landing, None]:
