@@ -1,5 +1,6 @@
 """Lookup tables that interpolate and extrapolate linearly, as Simulink's do."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from osejax.errors import InputError
+from osejax.systems.tracing import VERSION
 
 # Up to this many entries, a chain of selects is faster than a search and a gather.
 _SELECT_LIMIT = 256
@@ -43,14 +45,11 @@ class Table:
             raise InputError(f"this table takes {len(self.axes)} coordinates, not {len(at)}.")
         small = isinstance(self.values, np.ndarray) and self.values.size <= _SELECT_LIMIT
         coordinates = jnp.broadcast_arrays(*(jnp.asarray(x, dtype=float) for x in at))
-        return (self._select if small else self._gather)(*coordinates)
-
-    def _select(self, x: Any, y: Any = None) -> Float[Array, "*shape"]:
-        if y is None:
-            return _piecewise_linear(self.axes[0], list(self.values), x)
-        # The first coordinate is resolved alone, so its work is shared while it stays the same.
-        row = [_piecewise_linear(self.axes[0], list(column), x) for column in self.values.T]
-        return _piecewise_linear(self.axes[1], row, y)
+        if not small:
+            return self._gather(*coordinates)
+        numbers = tuple(tuple(part.ravel().tolist()) for part in (*self.axes, self.values))
+        with VERSION(None):  # the numbers are all that it reads, so one trace serves every model
+            return _select(numbers, *coordinates)
 
     def _gather(self, *at: Any) -> Float[Array, "*shape"]:
         corners: list[tuple[tuple[Array, ...], Any]] = [((), 1.0)]
@@ -64,6 +63,16 @@ class Table:
                 for side in (0, 1)
             ]
         return jnp.asarray(sum(jnp.asarray(self.values)[i] * weight for i, weight in corners))
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _select(numbers: tuple[tuple[float, ...], ...], x: Any, y: Any = None) -> Array:
+    *axes, values = map(np.array, numbers)
+    if y is None:
+        return _piecewise_linear(axes[0], list(values), x)
+    # The first coordinate is resolved alone, so its work is shared while it stays the same.
+    columns = values.reshape(axes[0].size, -1).T
+    return _piecewise_linear(axes[1], [_piecewise_linear(axes[0], list(c), x) for c in columns], y)
 
 
 def _piecewise_linear(axis: np.ndarray, values: list[Any], x: Array) -> Array:

@@ -27,7 +27,7 @@ def call_explained(label: str, rule: Any, arguments: dict[str, Any], may_edit: b
         try:
             return rule(*given.values()), given, _random_states() != before
         except Exception as error:
-            raise InputError(f"{label} {_explain(error, rule, arguments)}") from error
+            raise InputError(f"{label} {explain(error, rule, arguments)}") from error
 
     result, given, drew = call()
     if drew and call()[2]:  # one that sets its own seed draws the same each time
@@ -65,7 +65,7 @@ def _check_signature(label: str, rule: Any, names: list[str]) -> None:
         ) from None
 
 
-def _explain(error: Exception, rule: Callable[..., Any], arguments: dict[str, Any]) -> str:
+def explain(error: Exception, rule: Callable[..., Any], arguments: dict[str, Any]) -> str:
     """The cause and the fix, to follow the rule's name."""
     where, errors = _place(error, rule), jax.errors
     if isinstance(error, errors.TracerBoolConversionError):

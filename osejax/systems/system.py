@@ -6,6 +6,7 @@ from typing import Any, Self
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from osejax.errors import InputError, check_count, check_positive
@@ -168,6 +169,13 @@ class System(JaxModel):
         rules = [self.vector_field, self.output, *(logic.update for logic in self.sampled)]
         rules += [rule for g in self.guards for rule in (g.condition, g.reset, g.when)]
         return [state, *(rule(t, dict(x), u, values) for rule in rules if rule is not None)]
+
+    def _defaults(self) -> dict[str, Any]:
+        state = self.state
+        if callable(state):
+            state = eqx.filter_eval_shape(self._initial_state, self.parameters)
+        entries = {name: np.zeros(np.shape(value)) for name, value in state.items()}
+        return entries | self.parameters
 
     def _initial_state(self, values: dict[str, Any]) -> State:
         defaults = self.state(values) if callable(self.state) else self.state

@@ -22,10 +22,11 @@ from jaxtyping import Array, Float
 from osejax.constants import fresh_constants
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
+from osejax.systems.mistakes import explain
 from osejax.systems.model import JaxModel
 
 # Part of every cache key in JAX, so that it reaches the model's own `jit`, `scan` and solvers too.
-_VERSION = jax.make_user_context(None)
+VERSION = jax.make_user_context(None)
 _repeatable: collections.deque[str] = collections.deque(maxlen=256)
 
 
@@ -63,7 +64,7 @@ def run(
     parameters: Mapping[str, Any],
 ) -> Trace:
     """`model.run` in this version, with a trace that is not finite marked as diverged."""
-    with _VERSION(version.digest):
+    with VERSION(version.digest):
         trace = model.run(inputs, _in_own_shapes(model, parameters))
     if not isinstance(trace, Trace) or set(model.outputs) - set(trace.names):
         raise InputError(
@@ -109,8 +110,11 @@ def _traced(model: JaxModel, parameters: Mapping[str, Any]) -> tuple[Version, bo
         return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
 
     inputs = jax.ShapeDtypeStruct(model.space.shape, jax.dtypes.canonicalize_dtype(float))
-    with _VERSION(object()), fresh_constants():
-        closed = jax.make_jaxpr(sample)(inputs, arrays)
+    try:
+        with VERSION(object()), fresh_constants():
+            closed = jax.make_jaxpr(sample)(inputs, arrays)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(f"{model.name} {explain(error, model.run, {})}") from error
     draws: list[int] = []
     digest, is_constant = hashlib.sha256(), True
     for part in _parts(closed, draws):

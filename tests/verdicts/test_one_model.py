@@ -95,6 +95,11 @@ def test_a_model_that_changes_with_each_trace_is_refused():
         search(Static(lambda rows, p: {"y": rng.normal() + rows.sum()}), "y < 0")
 
 
+def test_a_python_branch_in_any_jax_model_is_explained():
+    with pytest.raises(InputError, match="branches on a value"):
+        osejax.simulate(Static(lambda rows, p: {"y": max(rows.sum(), 0)}, segments=2), ONES)
+
+
 def brownian():
     path = diffrax.VirtualBrownianTree(0, 1, 1e-2, (), jax.random.key(1))
     return path.evaluate(0.0, 0.7)
