@@ -215,7 +215,8 @@ class _Locator:
             miss = select(first == index, [soonest_entry(crossing, v) for v in (value, rate)], miss)
             applied, margin = applies(flow, guard, t, x), 2 * self.slack * rate
             hit = soonest_entry(crossing, applied & (abs(value) < margin))
-            passed = applied & (jnp.isnan(value) | (~crossing.awake & (value >= margin)))
+            armed = ~crossing.awake | (crossing.spent & (rate > 0))
+            passed = applied & (jnp.isnan(value) | (armed & (value >= margin)))
             doubts += [(first == index) & ~hit, passed]
         value, rate = miss
         return jnp.where(rate > 0, value, 0) / jnp.where(rate > 0, rate, 1), any_of(doubts)

@@ -28,7 +28,7 @@ def test_a_hidden_state_that_overflows_or_turns_nan_ends_the_trace():
         },
         sampled=Sampled(0.3, lambda t, x, u, p: {"held": jnp.sqrt(u["u"])}),
     )
-    traces = simulate(model, [[[0.0]], [[1.0]], [[-1e-38 * 1e3]]])
+    traces = simulate(model, [[[0.0]], [[1.0]], [[-1e-35]]])
     assert_ends(traces.select(0), Status.OK, 1)
     assert_ends(traces.select(1), Status.DIVERGED, 0.6)
     assert_ends(traces.select(2), Status.DIVERGED, 0.2)
@@ -50,6 +50,20 @@ def test_guards_that_fail_end_the_trace():
         for at, last in ((0.45, 0.4), (0.99, 0.9), (-1, -1)):
             values = {"undefined": 9, "endless": 9, name: at}
             assert_ends(simulate(model, [[1.0]], values), status, last)
+
+
+@slow
+def test_a_ball_never_sinks_through_the_floor_as_its_bounces_die():
+    ball = system(
+        horizon=10,
+        state={"y": 1.0, "v": 0.0},
+        parameters={"bounce": 0.5},
+        vector_field=lambda t, x, u, p: {"y": x["v"], "v": -9.81 - 0.1 * x["v"]},
+        guards=Guard(lambda t, x, u, p: -x["y"], lambda t, x, u, p: {"v": -p["bounce"] * x["v"]}),
+    )
+    traces = simulate(ball, np.zeros((60, 1, 1)), {"bounce": np.geomspace(0.001, 0.9, 60)})
+    assert (traces.status == Status.TOO_MANY_EVENTS).all()
+    assert np.nanmin(traces["y"]) > -1e-5
 
 
 @pytest.mark.parametrize(

@@ -30,7 +30,8 @@ def first_events(guards, state, rows=((1.0,),), run=simulate, **settings):
     return {name: float(trace[name][-1]) for name in guards}
 
 
-@pytest.mark.parametrize("run", [simulate, pytest.param(replay, marks=slow)])
+@slow
+@pytest.mark.parametrize("run", [simulate, replay])
 def test_conditions_that_no_parabola_fits(run):
     found = first_events(
         {
@@ -116,7 +117,6 @@ def test_the_order_at_an_instant():
     np.testing.assert_array_equal(simulate(model, [[1.0], [-1.0]])["log"], [1, 1, 123456])
 
 
-@slow
 def test_a_guard_follows_a_tick_before_the_outputs():
     model = system(
         outputs=["cmd", "valve"],

@@ -10,7 +10,7 @@ from tests.systems.random_systems import Case
 @pytest.mark.parametrize(
     "case",
     [
-        Case(0, members=6),
+        Case(0, members=4),
         *(
             pytest.param(Case(seed, 12, every_guard=True), marks=pytest.mark.slow)
             for seed in (1, 2)

@@ -133,7 +133,7 @@ def test_derivatives_of_implicit_steps_agree_with_diffeqsolve(kind, differentiat
     model = swinging(solver, step=0.025)
     above, below = (by_diffrax(solver, 0.025, push=push)[-1] for push in (1.01, 0.99))
     found = differentiate(lambda push: simulate(model, [[push]])["y"][-1])(1.0)
-    assert found == pytest.approx((above - below) / 0.02, rel=1e-5)
+    np.testing.assert_allclose(found, (above - below) / 0.02, rtol=1e-5)
 
 
 ENDS = [0.548, 0.556]
