@@ -12,7 +12,7 @@ from osejax.stl import Formula, evaluate
 from osejax.stl.endings import counts, is_partial, produced
 
 _MOST_REFINEMENTS = 3
-_SMALL_ERROR = 0.01  # as a share of a signal's range
+_SMALL_ERROR = 1e-4  # as a share of a signal's range
 
 
 class Judged(NamedTuple):
@@ -40,7 +40,7 @@ def confirm(
 
     A step that is too long makes a stable system blow up, and a fifth of it may too. So if the
     replay failed or is far from the search, its violation stands only once two replays in a row
-    agree on the size of the signals up to the violation.
+    agree on the size of the signals up to the violation, and it does not vanish with the step.
 
     Args:
         formula: The requirement.
@@ -50,13 +50,16 @@ def confirm(
     found = judged(formula, replay(1))
     if found is None or not found.violated or _is_near(found, searched, formula):
         return found
+    margins = [-found.robustness]
     for refinements in range(2, _MOST_REFINEMENTS + 1):
         if (trace := replay(refinements)) is None:
             return found
         finer = judged(formula, trace)
         if finer is None or not finer.violated:
             return finer
-        if _agree_in_size(formula, found.trace, trace):
+        margins.append(-finer.robustness)
+        is_whole = not (is_partial(found.trace) or is_partial(trace))
+        if _agree_in_size(formula, found.trace, trace) and not (is_whole and _vanishes(margins)):
             return found
         found = finer
     return None
@@ -73,6 +76,16 @@ def _is_near(found: Judged, searched: float, formula: Formula) -> bool:
     error = 0 if searched == found.robustness else abs(searched - found.robustness)
     reach = max((np.ptp(found.trace[name]) for name in formula.signals), default=0)
     return bool(error <= max(min(abs(searched), abs(found.robustness)) / 2, _SMALL_ERROR * reach))
+
+
+def _vanishes(margins: list[float]) -> bool:
+    """Whether the margins of ever finer replays may tend to zero, by Aitken's extrapolation."""
+    if not margins[-1] < margins[-2] / 2:
+        return False
+    if len(margins) < 3:
+        return True
+    earlier, later = -np.diff(margins[-3:])
+    return bool(earlier <= later or margins[-1] - later * later / (earlier - later) < margins[-1] / 2)
 
 
 def _agree_in_size(formula: Formula, coarse: Trace, fine: Trace) -> bool:

@@ -1,5 +1,6 @@
 """Try each rule of a `System` on abstract values, and refuse what it could not simulate."""
 
+import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from osejax.errors import InputError, unknown_name
+from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.trace import check_names
 from osejax.systems.events import Guard, Rule
 from osejax.systems.jaxprs import depends_on_arguments, possible_values
@@ -88,7 +89,7 @@ class _Rules:
     def check_outputs(self) -> None:
         known = {**self.u, **self.x}
         if self.system.output is not None:
-            computed = self._call("output", self.system.output, self.x, may_edit=True)
+            computed = self._call("output", self.system.output, self.x)
             known |= _as_dict("output", computed, "values, by output name")
         for name in self.system.outputs:
             if name not in known:
@@ -104,7 +105,7 @@ class _Rules:
                 )
 
     def check_changes(self, label: str, rule: Rule) -> None:
-        changes = self._call(label, rule, self.x, may_edit=True)
+        changes = self._call(label, rule, self.x, changes_state=True)
         for name, given in _as_dict(label, changes, "new values, by state name").items():
             entry, what = self._entry(label, name), f"the value that {label} gives {name!r}"
             value = _as_array(what, given) if jnp.iscomplexobj(entry) else _as_real(what, given)
@@ -115,11 +116,14 @@ class _Rules:
                 fits = np.array(given).astype(entry.dtype) == given
             else:
                 fits = is_whole(value)
-            if not fits:
-                raise InputError(
-                    f"state {name!r} starts as {_kind(entry)}, but {label} sets it to a real "
-                    "number. Write its initial value with a decimal point."
-                )
+            message = (
+                f"state {name!r} starts as {_kind(entry)}, but {label} sets it to a real number. "
+                "Write its initial value with a decimal point."
+            )
+            if not fits and entry.dtype == np.bool_ and not isinstance(given, int | float):
+                _notify(f"{message} As it is, anything but zero is stored as True.")
+            elif not fits:
+                raise InputError(message)
 
     def check_guard(self, label: str, guard: Guard) -> None:
         def condition(t: Any, x: State) -> Any:
@@ -150,7 +154,7 @@ class _Rules:
                 )
             default = self.system.parameters.get(name)
             if eqx.is_array_like(default) and np.result_type(default) == np.bool_:
-                raise InputError(
+                _notify(
                     f"parameter {name!r} is a Boolean, but the search chooses real numbers. Write "
                     f"it as 1.0, and test p[{name!r}] > 0.5."
                 )
@@ -167,7 +171,7 @@ class _Rules:
                 "Reduce it to one Boolean, with jnp.any or jnp.all."
             )
         if not is_whole(value) and depends_on_arguments(when, self.t, moving):
-            raise InputError(
+            _notify(
                 f"{label} returns a real number, which is true whenever it is not zero. Return a "
                 "comparison, such as x['y'] > 0."
             )
@@ -200,14 +204,18 @@ class _Rules:
                 )
         return rates
 
-    def _call(self, label: str, rule: Rule, x: State, t: Any = None, may_edit: bool = False) -> Any:
+    def _call(self, label: str, rule: Rule, x: State, t: Any = None, changes_state: bool = False) -> Any:
         arguments = {"t": self.t if t is None else t, "x": x, "u": self.u, "p": self.p}
-        return call_explained(label, rule, arguments, may_edit)
+        return call_explained(label, rule, arguments, changes_state)
 
     def _entry(self, label: str, name: str) -> Any:
         if name not in self.x:
             raise InputError(f"{label} returns an {unknown_name('state', name, self.x)}")
         return self.x[name]
+
+
+def _notify(doubt: str) -> None:
+    warnings.warn(doubt, Notice, stacklevel=1)
 
 
 def _as_dict(label: str, result: Any, content: str) -> dict[str, Any]:

@@ -3,21 +3,22 @@
 import inspect
 import random
 import traceback
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from osejax.errors import InputError, unknown_name
+from osejax.errors import InputError, Notice, unknown_name
 
 _KINDS = {"x": "state entry", "u": "input", "p": "parameter"}
 
 
-def call_explained(label: str, rule: Any, arguments: dict[str, Any], may_edit: bool = False) -> Any:
+def call_explained(label: str, rule: Any, arguments: dict[str, Any], changes_state: bool = False) -> Any:
     """`rule(*arguments.values())`, with any mistake raised as an `InputError` that names `label`.
 
-    With `may_edit`, the rule may assign to an entry of `x` that it also returns.
+    A rule that `changes_state` must return each entry of `x` that it assigns to.
     """
     _check_signature(label, rule, list(arguments))
 
@@ -35,16 +36,20 @@ def call_explained(label: str, rule: Any, arguments: dict[str, Any], may_edit: b
             f"{label} draws random numbers outside JAX, so one draw would be compiled in. Make "
             "the noise an input, or draw it with jax.random from a fixed key."
         )
-    for name in _KINDS.keys() & given.keys():
+    returned = result if changes_state and isinstance(result, Mapping) else {}
+    for name in sorted({"x", "p"} & given.keys()):
         old, new = arguments[name], given[name]
-        returned = result if may_edit and name == "x" and isinstance(result, Mapping) else {}
         for key in [*old, *new]:
-            if new.get(key) is not old.get(key) and (key not in returned or key not in new):
-                raise InputError(
-                    f"{label} assigns to {name}[{key!r}], which has no lasting effect. A reset or "
-                    "an update changes the state by returning new values, as in {'y': 0.0}; for "
-                    "anything else, use a local variable."
-                )
+            if new.get(key) is old.get(key) or (name == "x" and key in returned):
+                continue
+            message = (
+                f"{label} assigns to {name}[{key!r}], which has no lasting effect. A reset or an "
+                "update changes the state by returning new values, as in {'y': 0.0}; for anything "
+                "else, use a local variable."
+            )
+            if changes_state and name == "x" and key in old:
+                raise InputError(message)
+            warnings.warn(message, Notice, stacklevel=1)
     return result
 
 

@@ -70,7 +70,7 @@ def integrate(
                 name: polynomial([power[i] for power in local], t - since)
                 for i, name in enumerate(space.names)
             }
-            return rule(t, dict(x), u, parameters)
+            return rule(t, dict(x), u, dict(parameters))
 
         return bound
 
@@ -216,7 +216,7 @@ def _plan(system: "System") -> _Step:
 
 
 def _outputs(system: "System", t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
-    known = {**u, **x, **(system.output(t, x, u, parameters) if system.output is not None else {})}
+    known = {**u, **x, **(system.output(t, dict(x), dict(u), parameters) if system.output is not None else {})}
     return [jnp.asarray(known[name], float) for name in system.outputs]
 
 

@@ -58,7 +58,7 @@ def test_the_entries_of_a_vector_are_searched(model, tmp_path):
     result = osejax.load(tmp_path)
     x = result["R"].parameters["x"]
     assert result["R"].robustness == 2 - (x[0] - x[1]) < 0
-    assert result.library.parameters["x"].shape == (64, 2)
+    assert result.library.parameters["x"].shape == (result.simulations, 2)
     assert osejax.replay(model, result["R"])["y"][0] == x[0] - x[1]
     file = osejax.read_input(tmp_path / "counterexamples" / "R.csv", ["u"])
     assert osejax.replay(model.replace(**file.settings), file.rows)["y"][0] == x[0] - x[1]

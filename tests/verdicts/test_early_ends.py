@@ -78,6 +78,19 @@ def test_a_step_that_is_too_long_gives_no_counterexample(rate):
     assert any("step may be too long" in notice for notice in result.notices)
 
 
+@pytest.mark.slow
+def test_a_violation_that_vanishes_with_the_step_is_none():
+    stop = osejax.Guard(lambda t, x, u, p: -x["y"], lambda t, x, u, p: {"v": 0.0})
+    model = osejax.System(
+        state={"y": 1.0, "v": 0.0},
+        vector_field=lambda t, x, u, p: {"y": x["v"], "v": u["u"] - 9.81},
+        guards=stop,
+        **SETTINGS,
+    )
+    assert osejax.replay(model, [[0.0]])["y"].min() < -0.1  # it creeps through the stop
+    assert search(model, {"HELD": "always (y > 0)", "UP": "always (y > 0.5)"}).falsified == ("UP",)
+
+
 def test_each_setting_of_a_sweep_counts_its_own_rejections(tmp_path):
     model = system(
         lambda t, x, u, p: {"y": 25 * (u["u"] + 1 - x["y"])}, 0.0, solver=diffrax.Euler()
