@@ -85,7 +85,9 @@ def _vanishes(margins: list[float]) -> bool:
     if len(margins) < 3:
         return True
     earlier, later = -np.diff(margins[-3:])
-    return bool(earlier <= later or margins[-1] - later * later / (earlier - later) < margins[-1] / 2)
+    return bool(
+        earlier <= later or margins[-1] - later * later / (earlier - later) < margins[-1] / 2
+    )
 
 
 def _agree_in_size(formula: Formula, coarse: Trace, fine: Trace) -> bool:

@@ -143,7 +143,8 @@ class Trace(eqx.Module):
             if name in self.integer and isinstance(value, np.ndarray):
                 _check_whole(name, value)
         self.values = tuple(values)
-        self.status = np.zeros(batch, np.int32) if status is None else status  # type: ignore[assignment]
+        status = np.zeros(batch, np.int32) if status is None else status
+        self.status = status if isinstance(status, jax.Array) else np.asarray(status, np.int32)  # type: ignore[assignment]
 
     @property
     def time(self) -> Float[np.ndarray, " time"]:

@@ -204,7 +204,9 @@ class _Rules:
                 )
         return rates
 
-    def _call(self, label: str, rule: Rule, x: State, t: Any = None, changes_state: bool = False) -> Any:
+    def _call(
+        self, label: str, rule: Rule, x: State, t: Any = None, changes_state: bool = False
+    ) -> Any:
         arguments = {"t": self.t if t is None else t, "x": x, "u": self.u, "p": self.p}
         return call_explained(label, rule, arguments, changes_state)
 

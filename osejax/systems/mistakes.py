@@ -15,7 +15,9 @@ from osejax.errors import InputError, Notice, unknown_name
 _KINDS = {"x": "state entry", "u": "input", "p": "parameter"}
 
 
-def call_explained(label: str, rule: Any, arguments: dict[str, Any], changes_state: bool = False) -> Any:
+def call_explained(
+    label: str, rule: Any, arguments: dict[str, Any], changes_state: bool = False
+) -> Any:
     """`rule(*arguments.values())`, with any mistake raised as an `InputError` that names `label`.
 
     A rule that `changes_state` must return each entry of `x` that it assigns to.

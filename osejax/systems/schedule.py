@@ -25,12 +25,12 @@ def plan_steps(
     step: float,
     periods: list[float],
     jumps: Float[np.ndarray, " jumps"],
-    settle: bool,
+    settle: Float[np.ndarray, " instants"] | None,
 ) -> Schedule:
     """Cut the horizon at each multiple of `step` and `periods`, each sample and each jump.
 
-    With `settle`, guards get a step of length zero before each sample that follows a tick or a
-    jump. The sample at time zero then has an interval of its own.
+    With `settle`, guards get a step of length zero before each sample that follows a tick or one
+    of those instants. The sample at time zero then has an interval of its own.
     """
     horizon = samples[-1]
     if horizon / (shortest := min([step, *periods])) > MAX_STEPS:
@@ -44,9 +44,9 @@ def plan_steps(
         cuts = np.union1d(cuts, more[~_among(more, cuts)])
     edges = np.searchsorted(cuts, samples)
     counts = np.diff(edges)
-    if settle:
+    if settle is not None:
         edges = np.concatenate([[0], edges])
-        counts = np.diff(edges) + _among(samples, np.sort(np.concatenate([[0], jumps, *ticks])))
+        counts = np.diff(edges) + _among(samples, np.sort(np.concatenate([[0], settle, *ticks])))
     places = np.arange(counts.max() + 1)
     bounds = as_written(cuts)[np.minimum(edges[:-1, None] + places, edges[1:, None])]
     start, end = bounds[:, :-1], bounds[:, 1:]

@@ -16,7 +16,7 @@ from osejax.systems.controllers import control_for
 from osejax.systems.events import Rule
 from osejax.systems.flow import Bound, Flow, limited
 from osejax.systems.guards import Levels, step_through_guards
-from osejax.systems.jaxprs import hoist
+from osejax.systems.jaxprs import depends_on_arguments, hoist
 from osejax.systems.loops import select, tied_to
 from osejax.systems.schedule import as_written, plan_steps
 from osejax.systems.solvers import explicit_stages
@@ -55,7 +55,8 @@ def integrate(
 
     The outputs are NaN from the first sample that follows a failure.
     """
-    space, steps, initial = system.space, _plan(system), limited(system, x)
+    space, initial = system.space, limited(system, x)
+    steps = _plan(system, _guards_read_inputs(system, initial, parameters))
     control = control_for(
         system.controller, system.solver, system.max_substeps, _longest(system), system.refinement
     )
@@ -201,13 +202,24 @@ def _longest(system: "System") -> float:
     return min(system.step or system.output_step, system.output_step)
 
 
-def _plan(system: "System") -> _Step:
+def _guards_read_inputs(system: "System", x: State, parameters: dict[str, Any]) -> bool:
+    """Whether a jump of the inputs can make a guard fire."""
+    zero = jnp.zeros(())
+    rules = [rule for g in system.guards for rule in (g.condition, g.reset, g.when) if rule]
+    return bool(rules) and depends_on_arguments(
+        lambda u: [rule(zero, dict(x), dict(u), dict(parameters)) for rule in rules],
+        dict.fromkeys(system.space.names, zero),
+    )
+
+
+def _plan(system: "System", reads_inputs: bool) -> _Step:
     """Every step of a simulation, as arrays of shape `(intervals, steps)`."""
     times, per_stage = system.space.times, system.simulink_inputs
     periods = [logic.period for logic in system.sampled]
     jumps = times[:0] if per_stage else np.union1d(times, system.step_ts)
+    settle = np.union1d(system.step_ts, times if reads_inputs else ()) if system.guards else None
     start, end, ticks, taken = plan_steps(
-        system.time, system.step or system.output_step, periods, jumps, bool(system.guards)
+        system.time, system.step or system.output_step, periods, jumps, settle
     )
     nodes = [node for node, *_ in explicit_stages(system.solver) or ()] if per_stage else [0.0]
     instants = start[..., None] + (end - start)[..., None] * nodes
@@ -216,7 +228,11 @@ def _plan(system: "System") -> _Step:
 
 
 def _outputs(system: "System", t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
-    known = {**u, **x, **(system.output(t, dict(x), dict(u), parameters) if system.output is not None else {})}
+    known = {
+        **u,
+        **x,
+        **(system.output(t, dict(x), dict(u), parameters) if system.output is not None else {}),
+    }
     return [jnp.asarray(known[name], float) for name in system.outputs]
 
 

@@ -168,7 +168,10 @@ class System(JaxModel):
         x = tied_to(t, state)
         rules = [self.vector_field, self.output, *(logic.update for logic in self.sampled)]
         rules += [rule for g in self.guards for rule in (g.condition, g.reset, g.when)]
-        return [state, *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None)]
+        return [
+            state,
+            *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None),
+        ]
 
     def _defaults(self) -> dict[str, Any]:
         state = self.state

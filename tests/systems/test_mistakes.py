@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from osejax import Guard, InputError, Sampled, Status, simulate
+from osejax import Guard, InputError, Notice, Sampled, Status, simulate
 from tests.systems.toys import system
 
 
@@ -32,6 +32,7 @@ PLACES = {
 
 def assigns(t, x, u, p):
     x["n"] += 1
+    return {}
 
 
 def assigns_into_an_array(t, x, u, p):
@@ -39,7 +40,8 @@ def assigns_into_an_array(t, x, u, p):
 
 
 def assigns_a_parameter(t, x, u, p):
-    p["k"] = 2.0
+    p["k"] = 2 * p["k"]
+    return {"y": p["k"]}
 
 
 def build(**settings):
@@ -67,8 +69,6 @@ def build(**settings):
         (lambda t, x, u, p: x["Y"], "Did you mean 'y'?"),
         (lambda t, x, u, p: x["k"], "write p['k']"),
         (lambda t, x, u, p: None, "not None"),
-        (assigns, "assigns to x['n']"),
-        (assigns_a_parameter, "assigns to p['k']"),
         (assigns_into_an_array, ".at[0].set"),
         (1.5, "must be a function"),
     ],
@@ -119,7 +119,8 @@ def test_a_comparison_is_no_condition(condition):
     ("settings", "message"),
     [
         ({"guards": Guard(fine, rising)}, "condition must be a number or an array, not a dict"),
-        ({"guards": Guard(rising, fine, rising)}, "when returns a real number"),
+        ({"guards": Guard(rising, assigns)}, "reset assigns to x"),
+        ({"sampled": Sampled(1, assigns)}, "update assigns to x"),
         ({"guards": Guard(rising, fine, lambda t, x, u, p: x["v"] > 0)}, "jnp.any"),
         ({"sampled": Sampled(1, lambda t, x, u, p: {"n": x["y"]})}, "'n' starts as an integer"),
         ({"sampled": Sampled(1, lambda t, x, u, p: {"on": 0.5})}, "'on' starts as a Boolean"),
@@ -140,9 +141,7 @@ def test_other_mistakes(settings, message):
         build(**settings)
 
 
-@pytest.mark.parametrize(
-    ("name", "advice"), [("n", "as in 1.0"), ("on", "as in 1.0"), ("flag", "as 1.0")]
-)
+@pytest.mark.parametrize(("name", "advice"), [("n", "as in 1.0"), ("on", "as in 1.0")])
 def test_only_real_numbers_are_searched(name, advice):
     with pytest.raises(InputError, match=advice):
         build(search={name: (0, 1)})
@@ -156,6 +155,21 @@ def test_a_value_is_never_rounded_into_the_state(values):
         build().replace(parameters=values)
     with pytest.raises(InputError, match="cannot be set to"):
         simulate(build(), [[0.0]], values)
+
+
+@pytest.mark.parametrize(
+    ("settings", "doubt"),
+    [
+        ({"vector_field": assigns}, "no lasting effect"),
+        ({"vector_field": assigns_a_parameter}, "no lasting effect"),
+        ({"guards": Guard(rising, fine, rising)}, "when returns a real number"),
+        ({"sampled": Sampled(1, lambda t, x, u, p: {"on": x["y"]})}, "stored as True"),
+        ({"search": {"flag": (0, 1)}}, "is a Boolean"),
+    ],
+)
+def test_what_may_be_meant_gets_a_notice(settings, doubt):
+    with pytest.warns(Notice, match=doubt):
+        build(**settings)
 
 
 def test_a_traced_value_that_would_be_rounded_fails_the_simulation():
