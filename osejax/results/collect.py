@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from osejax.results import notices
@@ -26,7 +27,10 @@ from osejax.systems.system import System
 FAILURE_REASONS = {
     Status.DIVERGED: "a state or an output became NaN or infinite",
     Status.TOO_MANY_EVENTS: "guards fired more than max_events times within one step",
-    Status.SOLVER_FAILED: "the solver could not finish a step within max_substeps",
+    Status.SOLVER_FAILED: (
+        "the solver could not finish a step. Loosen its tolerances, raise max_substeps, or "
+        "search in float64"
+    ),
     Status.UNDEFINED: "no requirement has a value on this trace",
 }
 
@@ -57,7 +61,7 @@ def fixed_settings(model: Model) -> dict[str, Any]:
     parameters = {
         name: float(value)
         for name, value in model.parameters.items()
-        if getattr(value, "shape", None) == () and value.dtype.kind == "f" and np.isfinite(value)
+        if getattr(value, "shape", None) == () and _is_real(value) and np.isfinite(value)
     }
     step = getattr(model.function if isinstance(model, Fmu) else model, "step", None)
     has_step = isinstance(model, Fmu | System) and step is not None
@@ -65,6 +69,10 @@ def fixed_settings(model: Model) -> dict[str, Any]:
     return {"output_step": model.output_step, "parameters": parameters, **record} | (
         {"step": step} if has_step else {}
     )
+
+
+def _is_real(array: Any) -> bool:
+    return jax.dtypes.issubdtype(array.dtype, np.floating)
 
 
 def _runs(search: Search, libraries: Sequence[Library]) -> Iterator[Run]:

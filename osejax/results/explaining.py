@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from osejax.signals.trace import Trace
+from osejax.signals.trace import Status, Trace
 from osejax.stl import witness
 from osejax.stl.endings import produced
 from osejax.stl.exact import Exact
@@ -45,7 +45,11 @@ def _sentences(verdict: "Verdict") -> Iterator[str]:
             yield "The violation is marginal: no larger than the error of the simulation."
         if verdict.ended_early:
             last = seconds(verdict.trace, max(int(produced(np, verdict.trace)) - 1, 0))
-            yield f"The simulation has no samples after {last}, but none could mend this."
+            if verdict.trace.status == Status.ENDED_OFF_GRID:
+                yield f"The simulation ended just before {last}, where its last values are shown."
+            else:
+                yield f"The simulation has no samples after {last}."
+            yield "No continuation could mend this."
         if verdict.repeatable is False:
             yield "It is not repeatable: simulated again, the input satisfied the requirement."
     else:

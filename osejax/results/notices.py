@@ -84,7 +84,7 @@ def _disagreement(search: Search, job: int, library: Library) -> Iterator[str]:
     names = tuple(name for name in names if name not in search.model.integer_outputs)
     for point, searched in search.samples(job, library, _SPOT_CHECKS):
         replayed = search.referee.trace(point)
-        if replayed is None or replayed.status != Status.OK:
+        if replayed.status != Status.OK:
             continue
         for name in _far_apart(searched, replayed.signals, names):
             error = np.abs(searched[name] - replayed[name]).max()

@@ -129,7 +129,10 @@ class _Trials:
         if values.tobytes() in self._tried:
             return False
         self._tried.add(values.tobytes())
-        formula, replay = self.best.formula, functools.partial(self._replay, values)
+        formula, replay = (
+            self.best.formula,
+            functools.cache(functools.partial(self._replay, values)),
+        )
         first = judged(formula, replay(1))
         if not (first and first.violated) or -first.robustness < self._least_margin:
             return False
@@ -137,7 +140,7 @@ class _Trials:
         if not isinstance(self.model, HostModel):
             seen = judged(formula, replay(0))
             searched = seen.robustness if seen else math.inf
-        found = confirm(formula, lambda n: first.trace if n == 1 else replay(n), searched)
+        found = confirm(formula, replay, self.replayer)
         if found is None or found.trace is not first.trace:
             return False
         rows, parameters = self._split(values)
@@ -160,11 +163,9 @@ class _Trials:
         rows, searched = self.model.space.split(values)  # type: ignore[arg-type]
         return np.array(rows), as_numbers(self.model.space.by_name(searched))
 
-    def _replay(self, values: Values, refinements: int) -> Trace | None:
+    def _replay(self, values: Values, refinements: int) -> Trace:
         self._count()
-        trace = self.replayer.finer(*self._split(values), refinements)
-        self.spent -= trace is None
-        return trace
+        return self.replayer.trace(*self._split(values), refinements)
 
     def _count(self) -> None:
         if self.spent == self.budget:

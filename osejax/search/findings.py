@@ -1,6 +1,7 @@
 """What the host knows for certain: counterexamples and closest traces, judged in float64."""
 
 import dataclasses
+import functools
 from collections import Counter
 from collections.abc import Iterable
 
@@ -56,21 +57,21 @@ class Referee:
     def __init__(self, model: Model) -> None:
         self._space, self.replayer = model.space, Replayer(model)
         self.rejected: Counter[int] = Counter()
-        self._traces: dict[tuple[bytes, int], Trace | None] = {}
+        self._traces: dict[tuple[bytes, int], Trace] = {}
 
-    def trace(self, point: Float[np.ndarray, " size"], refinements: int = 1) -> Trace | None:
-        """The point's replay, or `None` if the model has none that is this fine."""
+    def trace(self, point: Float[np.ndarray, " size"], refinements: int = 1) -> Trace:
+        """The point's replay."""
         if (key := (point.tobytes(), refinements)) not in self._traces:
             if len(self._traces) >= 64:
                 del self._traces[next(iter(self._traces))]
-            self._traces[key] = self.replayer.finer(*self._space.values(point), refinements)
+            self._traces[key] = self.replayer.trace(*self._space.values(point), refinements)
         return self._traces[key]
 
     def finding(
         self, formula: Formula, point: Float[np.ndarray, " size"], searched: float, simulation: int
     ) -> Finding | None:
         """Judge a point's replay, or return `None` if it gives no verdict."""
-        judged = confirm(formula, lambda refinements: self.trace(point, refinements), searched)
+        judged = confirm(formula, functools.partial(self.trace, point), self.replayer)
         return judged and Finding(point.copy(), *judged, float(searched), int(simulation))
 
     def first_confirmed(

@@ -232,7 +232,9 @@ class Search:
 
         def warm() -> None:
             with contextlib.suppress(Exception), jax.enable_x64(is_x64):
-                self.referee.trace(np.full(self.model.space.size, 0.5))
+                self.referee.trace(middle := np.full(self.model.space.size, 0.5))
+                if self.referee.replayer.depth:
+                    self.referee.trace(middle, refinements=0)
 
         if self._warmed:
             yield

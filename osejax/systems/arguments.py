@@ -1,8 +1,9 @@
 """The inputs and parameters that `simulate` and `replay` are given."""
 
+import contextlib
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
@@ -57,7 +58,8 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> 
     shapes = _shapes(model._defaults()) if parameters else {}
 
     def as_array(path: Any, value: Any) -> Any:
-        is_array = _is_number_list(value) and (len(path) == 1 or path in shapes)
+        is_named_list = len(path) == 1 and isinstance(value, list)
+        is_array = _is_number_list(value) and (is_named_list or path in shapes)
         return np.asarray(value, np.float64) if is_array else value
 
     arrays = jax.tree.map_with_path(as_array, parameters, is_leaf=_is_number_list)
@@ -89,6 +91,38 @@ def split_by_member(model: Model, parameters: dict, batch: tuple[int, ...]) -> t
     return jax.tree.map(lambda a: a.reshape(math.prod(batch), *a.shape[len(batch) :]), own), shared
 
 
+@contextlib.contextmanager
+def mismatches_explained(model: Model, member: dict[str, Any]) -> Iterator[None]:
+    """Give a notice of values that are unlike their defaults, and blame them for any error."""
+    defaults = model._defaults() if member else {}
+    unlike = [
+        f"{name} is {_form(value)}, but its default is {_form(defaults[name])}"
+        for name, value in member.items()
+        if _shapes({name: value}) != _shapes({name: defaults[name]})
+        or _is_text(value, defaults[name])
+        if getattr(value, "shape", None) != ()  # one number may stand for all entries
+    ]
+    try:
+        yield
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        if not unlike or isinstance(error, InputError):
+            raise
+        raise InputError(f"{'; '.join(unlike)}. Give it the default's form.") from error
+    if unlike:
+        warnings.warn(f"{'; '.join(unlike)}. It is used as given.", Notice, stacklevel=5)
+
+
+def _is_text(value: Any, default: Any) -> bool:
+    return isinstance(value, str) and not isinstance(default, str)
+
+
+def _form(value: Any) -> str:
+    if hasattr(value, "shape"):
+        return f"of shape {value.shape}"
+    shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(value)]
+    return f"a {type(value).__name__}" + f" of the shapes {shapes}" * any(shapes)
+
+
 def _shapes(defaults: dict[str, Any]) -> dict[Any, tuple[int, ...]]:
     return {path: getattr(leaf, "shape", ()) for path, leaf in jax.tree.leaves_with_path(defaults)}
 
@@ -111,4 +145,6 @@ def _holds_jax(inputs: Any) -> bool:
 
 
 def _is_number_list(value: Any) -> bool:
-    return isinstance(value, list) and all(isinstance(entry, int | float) for entry in value)
+    return isinstance(value, list | tuple) and all(
+        isinstance(entry, int | float) for entry in value
+    )

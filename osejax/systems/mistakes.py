@@ -100,6 +100,11 @@ def explain(error: Exception, rule: Callable[..., Any], arguments: dict[str, Any
     message = str(error).strip().partition("\n")[0].rstrip(".")
     if "immutable" in message or "item assignment" in message:
         return f"assigns into an array{where}. Make a changed copy, as in v.at[0].set(1.0)."
+    if "must have integer" in message:
+        return (
+            f"needs a whole number{where}, and parameters are real: {message}. Convert it, as in "
+            "p['seed'].astype(int)."
+        )
     if "unhashable" in message and "Tracer" in message:
         return f"looks up a traced value in a dict{where}. Write jnp.array(values)[mode] instead."
     advice = "It takes p, the dict of the parameters."

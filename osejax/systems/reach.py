@@ -2,6 +2,7 @@
 
 import contextlib
 import dis
+import enum
 import functools
 import sys
 import sysconfig
@@ -15,7 +16,7 @@ _LONGEST = 100  # a longer container holds data, not code
 
 
 class Variable(NamedTuple):
-    """A name and its value. `module` is the name of the module that holds it, if one does."""
+    """A name and its value. If a module holds it, `module` names that, and `name` is the path."""
 
     module: str | None
     name: str
@@ -53,7 +54,7 @@ class Reach:
             return list(members) if len(value) <= _LONGEST else []
         if isinstance(value, type):
             own = (kind for kind in value.__mro__ if is_users(kind.__module__))
-            return [part for kind in own for part in self._named(vars(kind))]
+            return [part for kind in own for part in self._class_parts(kind)]
         if isinstance(value, types.ModuleType):
             return []
         if is_users(type(value).__module__):
@@ -61,6 +62,16 @@ class Reach:
         with contextlib.suppress(Exception):  # a proxy may raise anything
             return [value.fget if isinstance(value, property) else value.__wrapped__]
         return []
+
+    def _class_parts(self, kind: type) -> list[Any]:
+        if "<locals>" in kind.__qualname__ or isinstance(kind, enum.EnumMeta):
+            return self._named(vars(kind))
+        members = {
+            f"{kind.__qualname__}.{name}": value
+            for name, value in vars(kind).items()
+            if not name.startswith("__") or isinstance(value, types.FunctionType)
+        }
+        return self._named(members, kind.__module__)
 
     def _function_parts(self, function: types.FunctionType) -> list[Any]:
         cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)

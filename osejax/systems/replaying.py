@@ -1,5 +1,6 @@
 """Simulating an input again, more exactly than a search does."""
 
+import itertools
 import textwrap
 import warnings
 from collections.abc import Mapping
@@ -12,10 +13,12 @@ from jaxtyping import ArrayLike, Float
 from osejax.devices import chosen_devices, local_mesh, moved_to
 from osejax.errors import InputError, Notice
 from osejax.signals.trace import Trace
-from osejax.systems.arguments import Found, checked
-from osejax.systems.model import HostModel, Model, as_leaves
+from osejax.systems.arguments import Found, checked, mismatches_explained
+from osejax.systems.model import HostModel, JaxModel, Model, as_leaves
 from osejax.systems.simulate import run_one
 from osejax.systems.tracing import Version, version_of
+
+_MOST_REFINEMENTS = 3
 
 
 def replay(
@@ -33,7 +36,8 @@ def replay(
     if inputs.ndim != 2:
         raise InputError(f"replay takes one input, of shape {model.space.shape}.")
     replayer = Replayer(model)
-    trace = replayer.trace(np.asarray(inputs, np.float64), parameters)
+    with mismatches_explained(model, parameters if isinstance(model, JaxModel) else {}):
+        trace = replayer.trace(np.asarray(inputs, np.float64), parameters)
     if replayer.notice:
         warnings.warn(replayer.notice, Notice, stacklevel=2)
     return trace
@@ -52,16 +56,20 @@ class Replayer:
         self._models: list[Any] = [model]  # each refined once more than the last
         self._versions: dict[int, Version] = {}
 
-    def finer(
-        self,
-        inputs: Float[np.ndarray, "segments inputs"],
-        parameters: Mapping[str, Any],
-        refinements: int,
-    ) -> Trace | None:
-        """`trace`, or `None` if it would be no finer than the replay with one refinement less."""
-        if refinements > 1 and self._refined(refinements) is self._refined(refinements - 1):
-            return None
-        return self.trace(inputs, parameters, refinements)
+    @property
+    def depth(self) -> int:
+        """The most refinements that are worth making, as known after the first replay.
+
+        In float32 there is just one, since yet shorter steps would only gather rounding errors.
+        """
+        if self._refined(1) is self._refined(0):
+            return 0
+        if self.notice:
+            return 1
+        finer = itertools.takewhile(
+            lambda n: self._refined(n) is not self._refined(n - 1), range(1, _MOST_REFINEMENTS + 1)
+        )
+        return max(finer)
 
     def trace(
         self,
@@ -90,13 +98,15 @@ class Replayer:
         model, is_new = self._refined(refinements), refinements not in self._versions
         try:
             with jax.enable_x64(True):
-                draws = self._version(parameters, refinements).draws
+                if is_new:
+                    self._versions[refinements] = version_of(model, parameters, float32_draws=True)
+            draws = self._versions[refinements].draws
             if not (is_new and draws and draws != version_of(model, parameters).draws):
                 with jax.enable_x64(True):
                     return self._run(inputs, parameters, refinements)
             cause = (
-                "in float64 it would draw other random numbers. For a replay in float64, give each "
-                "draw a 32-bit dtype, as in jax.random.normal(key, shape, jnp.float32)."
+                "in float64 it would draw other random numbers. For a replay in float64, give "
+                "each draw a 32-bit dtype, such as jnp.int32, and keep seeds from 0 to 2**32 - 1."
             )
         except InputError:
             raise

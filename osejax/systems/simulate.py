@@ -24,7 +24,7 @@ from osejax.devices import (
 )
 from osejax.errors import InputError
 from osejax.signals.trace import Trace
-from osejax.systems.arguments import Found, checked, split_by_member
+from osejax.systems.arguments import Found, checked, mismatches_explained, split_by_member
 from osejax.systems.model import HostModel, JaxModel, Model
 from osejax.systems.tracing import Version, run, version_of
 
@@ -93,11 +93,12 @@ def _on_host(
 def _in_jax(
     model: Any, inputs: Float[Array, "*batch segments inputs"], parameters: Any, mesh: Mesh | None
 ) -> Trace:
-    if inputs.ndim == 2:
-        return run_one(model, version_of(model, parameters), inputs, parameters)
     own, shared = split_by_member(model, parameters, inputs.shape[:-2])
     member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own)
-    version = version_of(model, eqx.combine(member, shared))
+    with mismatches_explained(model, member := eqx.combine(member, shared)):
+        version = version_of(model, member)
+    if inputs.ndim == 2:
+        return run_one(model, version, inputs, parameters)
     inputs = inputs.reshape(math.prod(inputs.shape[:-2]), *model.space.shape)
     return _run_many(model, version, inputs, own, shared, mesh)
 

@@ -86,7 +86,7 @@ class System(JaxModel):
         solver: diffrax.AbstractSolver | None = None,
         step: float | None = None,
         controller: diffrax.AbstractStepSizeController | None = None,
-        max_substeps: int = 256,
+        max_substeps: int = 4096,
         max_events: int = 16,
         event_refinements: int = 2,
         simulink_inputs: bool = False,
@@ -98,7 +98,10 @@ class System(JaxModel):
         try:
             self.limits = tuple((n, (float(a), float(b))) for n, (a, b) in (limits or {}).items())
         except (AttributeError, TypeError, ValueError):
-            raise InputError("limits maps names to bounds, as in {'y': (0, 1)}.") from None
+            raise InputError(
+                "limits maps names to two numbers, which hold for each entry of an array, as in "
+                f"{{'y': (0, 1)}}, not {limits!r}. Write math.inf for no limit on one side."
+            ) from None
         self.sampled = _all_of(Sampled, "sampled", sampled)
         self.guards = _all_of(Guard, "guards", guards)
         self.controller = None if isinstance(controller, diffrax.ConstantStepSize) else controller

@@ -7,6 +7,7 @@ kept by a digest of that trace.
 
 import collections
 import enum
+import functools
 import hashlib
 import uuid
 from collections.abc import Iterator, Mapping
@@ -24,6 +25,7 @@ from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
 from osejax.systems.mistakes import explain
 from osejax.systems.model import JaxModel
+from osejax.systems.noise import with_float32_draws
 
 # Part of every cache key in JAX, so that it reaches the model's own `jit`, `scan` and solvers too.
 VERSION = jax.make_user_context(None)
@@ -36,17 +38,21 @@ class Version(NamedTuple):
     Attributes:
         digest: Of its operations and constants, but not of the values of its parameters.
         draws: The width of each random draw and the value of each constant seed.
+        float32_draws: Whether it runs with the noise of float32, although it is in float64.
     """
 
     digest: str
     draws: tuple[int, ...]
+    float32_draws: bool
 
 
-def version_of(model: JaxModel, parameters: Mapping[str, Any]) -> Version:
+def version_of(
+    model: JaxModel, parameters: Mapping[str, Any], float32_draws: bool = False
+) -> Version:
     """Trace the model, in the current precision, for parameters shaped like these."""
-    version, is_constant = _traced(model, parameters)
+    version, is_constant = _traced(model, parameters, float32_draws)
     if is_constant and version.digest not in _repeatable:
-        if _traced(model, parameters)[0] != version:
+        if _traced(model, parameters, float32_draws)[0] != version:
             raise InputError(
                 f"{model.name} has other constants each time that JAX traces it, so a search and "
                 "its replay would run different models. If it draws from NumPy's or Python's "
@@ -65,7 +71,7 @@ def run(
 ) -> Trace:
     """`model.run` in this version, with a trace that is not finite marked as diverged."""
     with VERSION(version.digest):
-        trace = model.run(inputs, _in_own_shapes(model, parameters))
+        trace = _staged(model, version, inputs, _in_own_shapes(model, parameters))
     if not isinstance(trace, Trace) or set(model.outputs) - set(trace.names):
         raise InputError(
             f"{type(model).__name__}.run must return Trace(self.stamps, signals), with a signal "
@@ -87,6 +93,32 @@ def run(
     return Trace(model.stamps, signals, integer=[n for n in integer if n in signals], status=status)
 
 
+def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[str, Any]) -> Any:
+    """`model.run`, by way of a jaxpr where that must be changed or kept from the mesh.
+
+    Within `shard_map` some arrays' types name the mesh and some do not, which the linear solvers
+    behind implicit methods take for a mismatch.
+    """
+    if not version.float32_draws and jax.sharding.get_abstract_mesh().empty:
+        return model.run(inputs, parameters)
+    arrays, static = eqx.partition((model, inputs, parameters), eqx.is_array)
+    shapes = jax.tree.map(
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type), arrays
+    )
+
+    def run(arrays: Any) -> Any:
+        model, inputs, parameters = eqx.combine(arrays, static)
+        return model.run(inputs, parameters)
+
+    with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        closed, result = jax.make_jaxpr(run, return_shape=True)(shapes)
+    closed = with_float32_draws(closed) if version.float32_draws else closed
+    # Passing through `jit` puts arrays from outside the `shard_map` on its mesh.
+    evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+    leaves = evaluate(closed.consts, *jax.tree.leaves(arrays))
+    return jax.tree.unflatten(jax.tree.structure(result), leaves)
+
+
 def _in_own_shapes(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
     """One number that is searched for a whole array is copied to each entry."""
     shaped = dict(parameters)
@@ -97,7 +129,9 @@ def _in_own_shapes(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, 
     return shaped
 
 
-def _traced(model: JaxModel, parameters: Mapping[str, Any]) -> tuple[Version, bool]:
+def _traced(
+    model: JaxModel, parameters: Mapping[str, Any], float32_draws: bool
+) -> tuple[Version, bool]:
     """The version, and whether the model is free of values that an outer transformation traces."""
     arrays, static = eqx.partition(
         (model, dict(parameters)),
@@ -115,13 +149,14 @@ def _traced(model: JaxModel, parameters: Mapping[str, Any]) -> tuple[Version, bo
             closed = jax.make_jaxpr(sample)(inputs, arrays)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise InputError(f"{model.name} {explain(error, model.run, {})}") from error
+    closed = with_float32_draws(closed) if float32_draws else closed
     draws: list[int] = []
     digest, is_constant = hashlib.sha256(), True
     for part in _parts(closed, draws):
         if isinstance(part, jax.core.Tracer):
             part, is_constant = uuid.uuid4().bytes, False
         digest.update(part if isinstance(part, bytes) else as_bytes(part))
-    return Version(digest.hexdigest(), tuple(draws)), is_constant
+    return Version(digest.hexdigest(), tuple(draws), float32_draws and bool(draws)), is_constant
 
 
 def as_bytes(array: Any) -> bytes:
@@ -160,8 +195,22 @@ def _equations(jaxpr: Jaxpr, draws: list[int]) -> Iterator[Any]:
         for key in sorted(equation.params.keys() - {"name"}):
             yield from _parts(equation.params[key], draws)
         numbers.update({v: n for n, v in enumerate(equation.outvars, len(numbers))})
-        if name == "random_bits":
-            draws.append(equation.params["bit_width"])
-        elif name == "random_seed" and isinstance(seed := equation.invars[0], Literal):
-            draws.append(int(np.ravel(seed.val)[0]) % 256 ** jax.typeof(seed.val).dtype.itemsize)
+        if name.startswith("random_"):
+            draws += _draws(equation)
     yield from map(named, jaxpr.outvars)
+
+
+def _draws(equation: Any) -> list[int]:
+    """What must be the same in two precisions, if a random operation is to give the same."""
+    source, made = equation.invars[0], equation.outvars[0].aval.dtype
+    if equation.primitive.name != "random_seed":
+        is_key = jax.dtypes.issubdtype(made, jax.dtypes.prng_key)
+        return [] if is_key else [made.itemsize]
+    if jnp.issubdtype(source.aval.dtype, jnp.floating):  # which JAX refuses only when it compiles
+        raise InputError(
+            "a random key's seed must be a whole number, and parameters are real. Convert it, as "
+            "in p['seed'].astype(int)."
+        )
+    if not isinstance(source, Literal):
+        return []
+    return [int(np.ravel(source.val)[0]) % 256**source.aval.dtype.itemsize]

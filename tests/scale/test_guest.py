@@ -41,6 +41,19 @@ with jax.set_mesh(jax.make_mesh((2,), ("x",), devices=[second, third])):
     assert osejax.replay(model, rows[0])["y"][0] == rows[0].sum()
 assert devices(sharded) == {second, third}
 """
+STIFF = """
+import diffrax, numpy as np, osejax
+osejax.configure(cores=2, cache=False)
+
+model = osejax.System(
+    inputs={"u": (0, 1)}, outputs=["y"], horizon=1, state={"y": 0.0, "z": np.zeros(2)},
+    vector_field=lambda t, x, u, p: {"y": 1e5 * (u["u"] - x["y"]), "z": x["y"] - x["z"]},
+    solver=diffrax.Kvaerno3(), controller=diffrax.PIDController(rtol=1e-4, atol=1e-6),
+)
+result = osejax.falsify(model, {"R": "always (y < 0.9)"}, "uniform", budget=64)
+assert abs(result["R"].robustness - (0.9 - result["R"].input.max())) < 1e-4
+assert not result.runs[0].failed
+"""
 CACHE = """
 import pathlib, sys
 import jax, osejax
@@ -65,6 +78,8 @@ assert osejax.falsify(osejax.models.integrator(), "SI1", "uniform", budget=8).si
 """
 
 
-@pytest.mark.parametrize("program", [DEVICES, CACHE, FIRST_USE], ids=["devices", "cache", "import"])
+@pytest.mark.parametrize(
+    "program", [DEVICES, STIFF, CACHE, FIRST_USE], ids=["devices", "stiff", "cache", "import"]
+)
 def test_in_a_process_of_its_own(program, tmp_path):
     subprocess.run([sys.executable, "-W", "error", "-c", program, tmp_path], check=True)

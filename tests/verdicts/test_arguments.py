@@ -40,6 +40,30 @@ def test_members_get_their_own_rows_of_a_nested_parameter(model):
         osejax.simulate(model, ROWS, {"ctl": {"k": GAINS[:2], "b": 0}})
 
 
+@pytest.mark.parametrize("call", [osejax.simulate, osejax.replay])
+def test_a_value_that_is_unlike_its_default(call):
+    model = Static(lambda rows, p: {"y": 2 * p["k"] @ np.ones(2)}, parameters={"k": np.ones(2)})
+    assert call(model, ROWS[0], {"k": (1, 2)})["y"][0] == 6
+    for value in (np.ones(3), {"a": 1.0}, "high", None):
+        with pytest.raises(InputError, match=r"but its default is of shape \(2,\)"):
+            call(model, ROWS[0], {"k": value})
+    with pytest.warns(Notice, match=r"k is of shape \(1,\)"):
+        call(model._with(function=lambda rows, p: {"y": p["k"][1]}), ROWS[0], {"k": [1.0]})
+
+
+def test_a_key_or_a_seed_as_a_parameter(tmp_path):
+    def noisy(rows, p):
+        return {"y": jax.random.normal(p["key"]) + rows.sum()}
+
+    model = Static(noisy, parameters={"key": jax.random.key(0)})
+    assert osejax.falsify(model, "y < 0", "uniform", budget=8, out=tmp_path).falsified
+    seeded = Static(
+        lambda rows, p: noisy(rows, {"key": jax.random.key(p["s"])}), parameters={"s": 3}
+    )
+    with pytest.raises(InputError, match=r"astype\(int\)"):
+        osejax.simulate(seeded, ROWS)
+
+
 def test_members_get_their_own_networks():
     nets = [eqx.nn.MLP(4, "scalar", 3, 1, key=jax.random.key(seed)) for seed in range(3)]
     arrays = jax.tree.map(lambda *leaves: jnp.stack(leaves), *eqx.filter(nets, eqx.is_array))

@@ -105,28 +105,51 @@ def brownian():
     return path.evaluate(0.0, 0.7)
 
 
+def in_a_loop():
+    draw = jax.vmap(jax.random.uniform)
+    keys = jax.random.split(jax.random.key(1), (3, 2))
+    return jax.lax.map(draw, keys).sum() + jax.random.bernoulli(keys[0, 0], 0.5, (99,)).sum()
+
+
 @pytest.mark.parametrize(
     "noise",
     [
-        lambda: jax.random.normal(jax.random.key(1)),
-        lambda: jax.random.randint(jax.random.key(1), (), 0, 1000),
-        lambda: jax.random.uniform(jax.random.key(-1), (), jnp.float32),
+        lambda: jax.random.normal(jax.random.key(1), (1000,)).max(),
+        lambda: jax.random.normal(jax.random.key(1), (), jnp.float32),
+        in_a_loop,
         pytest.param(brownian, marks=pytest.mark.slow),
     ],
 )
-def test_the_replay_draws_the_same_noise(noise):
+def test_the_replay_draws_the_same_noise_in_float64(noise):
+    model = Static(lambda rows, p: {"y": noise() + 1e-10 * rows.sum()}, segments=2)
+    with warnings.catch_warnings(action="error"):
+        low, high = (osejax.replay(model, rows)["y"][0] for rows in (0 * ONES, ONES))
+    assert low == pytest.approx(float(noise()), rel=2e-5)
+    assert high - low == pytest.approx(2e-10, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda: jax.random.randint(jax.random.key(1), (), 0, 1000),
+        lambda: jax.random.uniform(jax.random.key(-1)),
+        pytest.param(lambda: jax.random.gamma(jax.random.key(1), 0.7), marks=pytest.mark.slow),
+    ],
+)
+def test_or_else_in_float32(noise):
     model = Static(lambda rows, p: {"y": noise() + 0 * rows.sum()}, segments=2)
     with pytest.warns(Notice, match="other random numbers"):
-        assert osejax.replay(model, ONES)["y"][0] == pytest.approx(float(noise()), rel=1e-5)
+        assert osejax.replay(model, ONES)["y"][0] == pytest.approx(float(noise()), 1e-6)
 
 
-def test_noise_of_a_stated_precision_is_replayed_in_float64():
-    def noisy(rows, p):
-        return {"y": jax.random.normal(jax.random.key(1), (), jnp.float32) + 1e-12 * rows.sum()}
+@pytest.mark.slow
+def test_a_replay_that_float32_freezes_confirms_nothing():
+    def drain(t, x, u, p):
+        return {"y": -0.5 - 0.1 * u["u"] + 0 * jax.random.randint(jax.random.key(0), (), 0, 2)}
 
-    with warnings.catch_warnings(action="error"):
-        y = osejax.replay(Static(noisy, segments=2), ONES)["y"][0]
-    assert y - float(jax.random.normal(jax.random.key(1))) == pytest.approx(2e-12, rel=1e-3)
+    model = system(drain, 36000.0, step=0.01, horizon=100)
+    result = search(model, "eventually (y < 35960)")
+    assert not result.falsified and any("disagree" in notice for notice in result.notices)
 
 
 def test_a_model_that_needs_float32_is_replayed_in_it():
@@ -168,14 +191,19 @@ def test_each_call_of_a_black_box_has_its_own_parameters():
 
 
 PLANT = """
-import tempfile
+import tempfile, numpy
 GAIN = {gain}
 FOLDER = tempfile.gettempdir() + str(__import__("os").getpid())
+
+class Limits:
+    share = 1
+
+CURVE = numpy.poly1d([1])
 
 def simulate(scenario):
     import {name}_units as units
     is_own = FOLDER.endswith(str(__import__("os").getpid()))
-    return {{"y": is_own * GAIN * units.SCALE + 0 * scenario.time}}
+    return {{"y": is_own * GAIN * units.SCALE * Limits.share * CURVE(scenario.time)}}
 """
 
 
@@ -192,7 +220,7 @@ def plant(tmp_path, monkeypatch):
 
 def test_workers_see_the_variables_of_an_imported_module(plant):
     model = osejax.BlackBox(plant.simulate, workers=1, **SETTINGS)
-    plant.GAIN = 2
+    plant.GAIN, plant.Limits.share, plant.CURVE = 2, 0.5, np.poly1d([2])
     assert osejax.simulate(model, ONES)["y"][0] == 2
     plant.GAIN, importlib.import_module(f"{plant.__name__}_units").SCALE = 3, 10
     assert osejax.simulate(model, ONES)["y"][0] == 30

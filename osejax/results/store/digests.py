@@ -36,9 +36,9 @@ def digest_of_code(root: Any) -> str:
         if function.__name__ not in ("__init__", "__post_init__"):
             assigned.update(names_in(function.__code__, *_ASSIGNMENTS))
     numbers = [
-        (name, value)
+        (name.rpartition(".")[2], value)
         for _, name, value in reach.variables
-        if isinstance(value, int | float) and name not in assigned
+        if isinstance(value, int | float) and name.rpartition(".")[2] not in assigned
     ]
     return digest_of_values((code, numbers))
 

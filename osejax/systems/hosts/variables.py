@@ -8,7 +8,9 @@ import contextlib
 import dataclasses
 import functools
 import os
+import random
 import sys
+import tempfile
 import types
 from collections.abc import Callable
 from pathlib import Path
@@ -37,8 +39,8 @@ def variables_to_send(
 ) -> dict[tuple[str, str], bytes]:
     """The pickled values that a worker should set, by module and name.
 
-    What a call made at import, such as a temporary folder or a handle, may belong to one process.
-    It is sent only if it is plain data, or has changed since it was first seen.
+    What a call made at import may belong to one process, if it is a whole number, a text or holds
+    a temporary folder. That is sent only if it has changed since it was first seen.
     """
     sent = {}
     for owner, name, value in Reach(function).variables:
@@ -49,12 +51,13 @@ def variables_to_send(
             or _is_definition(value, owner, name)
         ):
             continue
-        known, file = _imports[module.__name__], module.__file__
+        known = _imports[module.__name__]
         with contextlib.suppress(Exception):  # what cannot be sent is the worker's own
             data = dumps(value)
             if known.first.setdefault(name, data) != data:
                 known.changed.add(name)
-            if name in known.changed or _is_data(value) or name not in _called(file, known.file):
+            is_called = name.rpartition(".")[2] in _called(module.__file__, known.file)
+            if name in known.changed or not (is_called and _may_be_local(value, data)):
                 sent[module.__name__, name] = data
     return sent
 
@@ -73,23 +76,22 @@ def _is_as_imported(module: Any) -> bool:
 
 def _is_definition(value: Any, module: str | None, name: str) -> bool:
     own = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
-    return isinstance(value, types.ModuleType) or own == (module, name)
+    is_descriptor = hasattr(value, "__get__") and not isinstance(value, types.FunctionType)
+    return isinstance(value, types.ModuleType) or is_descriptor or own == (module, name)
 
 
-def _is_data(value: Any) -> bool:
-    if isinstance(value, types.SimpleNamespace) or dataclasses.is_dataclass(value):
-        value = getattr(value, "__dict__", None)
-    if isinstance(value, dict | list | tuple):
-        members = value.values() if isinstance(value, dict) else value
-        return all(isinstance(member, int) or _is_data(member) for member in members)
-    return isinstance(value, float | np.ndarray | np.generic)
+def _may_be_local(value: Any, data: bytes) -> bool:
+    kinds = int | str | bytes | os.PathLike | random.Random | np.random.Generator
+    return isinstance(value, kinds | np.random.RandomState) or tempfile.gettempdirb() in data
 
 
 @functools.lru_cache(maxsize=256)
 def _called(file: str, version: Any) -> set[str]:
     """The names that a module may bind to the result of a call. `version` only keys the cache."""
     names: set[str] = set()
-    for statement in ast.parse(Path(file).read_bytes()).body:
+    statements = ast.parse(Path(file).read_bytes()).body
+    for statement in statements:  # it grows with each class
+        statements += statement.body if isinstance(statement, ast.ClassDef) else []
         nodes = list(ast.walk(statement))
         if isinstance(statement, ast.ImportFrom):
             names.update(alias.asname or alias.name for alias in statement.names)

@@ -92,6 +92,18 @@ def _take_standard_streams() -> tuple[IO[bytes], IO[bytes]]:
     return incoming, outgoing
 
 
+def _set_variable(module: str, name: str, value: bytes) -> None:
+    """Leave a value that is equal already, since other objects may refer to it."""
+    import cloudpickle
+
+    *path, last = name.split(".")
+    holder = functools.reduce(getattr, path, importlib.import_module(module))
+    with contextlib.suppress(Exception):
+        if cloudpickle.dumps(vars(holder)[last]) == value:
+            return
+    setattr(holder, last, _Unpickler(io.BytesIO(value)).load())
+
+
 def _load(directory: str, search_path: list[str], packed: bytes, variables: Any) -> Any:
     os.chdir(directory)
     sys.path[:] = search_path
@@ -100,7 +112,7 @@ def _load(directory: str, search_path: list[str], packed: bytes, variables: Any)
     try:
         function = _Unpickler(io.BytesIO(packed)).load()
         for (module, name), value in variables:
-            setattr(importlib.import_module(module), name, _Unpickler(io.BytesIO(value)).load())
+            _set_variable(module, name, value)
         return function
     finally:
         del os.environ[LOADING]
