@@ -53,10 +53,18 @@ def local_mesh() -> Mesh:
     return Mesh(np.array((own or jax.local_devices())[:1]), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def moved_to(mesh: Mesh, tree: Any) -> Any:
-    """The tree, with whole copies on `mesh` of the arrays that were placed on certain devices."""
-    whole = NamedSharding(mesh, WHOLE)
-    return jax.tree.map(lambda a: jax.device_put(a, whole) if _is_placed(a) else a, tree)
+def unplaced(tree: Any) -> Any:
+    """The tree, with copies that may go anywhere of the arrays that were placed on some device."""
+
+    def copy(leaf: Any) -> Any:
+        if not _is_placed(leaf):
+            return leaf
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            data = copy(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
+        return jax.device_put(fetch(leaf))
+
+    return jax.tree.map(copy, tree)
 
 
 def _is_placed(leaf: Any) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, UInt32
 
 from osejax.backend import check_memory, tuned_jit
-from osejax.devices import fetch, moved_to, on_each_device, place
+from osejax.devices import fetch, on_each_device, place, unplaced
 from osejax.errors import InputError, check_count
 from osejax.search.chunk import Work, plan_layout
 from osejax.search.job import Job, Limits, begin
@@ -49,7 +49,7 @@ def plan_work(
     index = np.minimum(np.arange(layout.slots), count - 1)
     stacked = _stack(methods, index // (runs * len(aims)))
     limits = Limits(np.zeros(layout.slots, np.int32), np.zeros(layout.slots, bool))
-    bare, formulas = moved_to(layout.mesh, (model._with(requirements=None), formulas))
+    bare, formulas = unplaced((model._with(requirements=None), formulas))
     version = None
     if isinstance(bare, JaxModel):
         version = version_of(bare, model.space.decode(np.zeros(model.space.size))[1])

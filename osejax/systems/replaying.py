@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from osejax.devices import chosen_devices, local_mesh, moved_to
+from osejax.devices import chosen_devices, unplaced
 from osejax.errors import InputError, Notice
 from osejax.signals.trace import Trace
 from osejax.systems.arguments import Found, checked, mismatches_explained
@@ -53,7 +53,7 @@ class Replayer:
 
     def __init__(self, model: Model) -> None:
         self.notice = self.reason = ""
-        self._models: list[Any] = [model]  # each refined once more than the last
+        self._models: list[Any] = [unplaced(model)]  # each refined once more than the last
         self._versions: dict[int, Version] = {}
 
     @property
@@ -86,7 +86,7 @@ class Replayer:
             traces, (self.reason,) = model.run_batch(inputs[None], varied)
             return traces.select(0)
         with chosen_devices():
-            parameters = moved_to(local_mesh(), parameters)
+            parameters = unplaced(parameters)
             if refinements and not self.notice and not jax.config.values["jax_enable_x64"]:
                 trace = self._in_float64(inputs, parameters, refinements)
                 if trace is not None:
@@ -122,7 +122,7 @@ class Replayer:
         return None
 
     def _run(self, inputs: np.ndarray, parameters: dict, refinements: int) -> Trace:
-        model = moved_to(local_mesh(), self._refined(refinements))
+        model = self._refined(refinements)
         trace = run_one(model, self._version(parameters, refinements), inputs, parameters)
         signals = {name: np.asarray(values, np.float64) for name, values in trace.signals.items()}
         # Building it again checks the integer outputs, which compiled code cannot do.

@@ -19,8 +19,8 @@ from osejax.devices import (
     fetch,
     local_mesh,
     mesh_for,
-    moved_to,
     on_each_device,
+    unplaced,
 )
 from osejax.errors import InputError
 from osejax.signals.trace import Trace
@@ -62,8 +62,9 @@ def simulate(
     else:
         with chosen_devices(inputs):
             mesh = mesh_for(count // _ROWS_PER_DEVICE) if batch else local_mesh()
-            model, inputs, parameters = moved_to(mesh, (model, inputs, parameters))
-            traces = _in_jax(model, inputs, parameters, mesh)
+            if isinstance(inputs, jax.Array) and inputs.committed:
+                inputs = jax.device_put(inputs, NamedSharding(mesh, WHOLE))
+            traces = _in_jax(unplaced(model), inputs, unplaced(parameters), mesh)
         if batch and jax.process_count() > 1:
             traces = fetch(traces)
         elif not (callers := jax.sharding.get_mesh()).empty:

@@ -7,7 +7,6 @@ kept by a digest of that trace.
 
 import collections
 import enum
-import functools
 import hashlib
 import uuid
 from collections.abc import Iterator, Mapping
@@ -113,9 +112,7 @@ def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[s
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         closed, result = jax.make_jaxpr(run, return_shape=True)(shapes)
     closed = with_float32_draws(closed) if version.float32_draws else closed
-    # Passing through `jit` puts arrays from outside the `shard_map` on its mesh.
-    evaluate = jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
-    leaves = evaluate(closed.consts, *jax.tree.leaves(arrays))
+    leaves = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(arrays))
     return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
 
