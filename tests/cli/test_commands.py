@@ -170,6 +170,7 @@ def test_bad_input_gets_status_2_and_one_message(osejax, words, message):
     assert "Traceback" not in ending.err
 
 
+@pytest.mark.slow
 def test_the_program_fills_its_cache_and_importing_changes_no_setting(tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.delenv("XLA_FLAGS")

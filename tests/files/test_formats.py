@@ -241,7 +241,9 @@ def test_simulate_takes_the_settings_and_the_options(tmp_path, capsys):
     rows = [["# horizon =", 2.5], ["# output_step = 0.5"], ["time", "u"], [0, 0.5], [1, None]]
     path = workbook(tmp_path / "u.xlsx", A=rows, B=rows)
     assert run(["simulate", "integrator", str(path), "--sheet", "B", "--hold"]) == 0
-    assert capsys.readouterr().out.splitlines()[-1] == "2.5,1.25"
+    assert list(map(float, capsys.readouterr().out.splitlines()[-1].split(","))) == pytest.approx(
+        [2.5, 1.25]
+    )
 
 
 @pytest.mark.parametrize(

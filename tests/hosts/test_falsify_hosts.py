@@ -34,6 +34,7 @@ class Recorder:
         return {"y": scenario.inputs["u"](scenario.time)}
 
 
+@pytest.mark.slow
 def test_calls_never_pass_the_budget():
     recorder = Recorder()
     requirements = {"TRUE": "always (y < 2)", "FALSE": "always (y < 0.8)"}
@@ -76,6 +77,7 @@ def test_a_search_stops_when_the_first_simulations_all_fail():
     assert len(recorder.calls) < 100
 
 
+@pytest.mark.slow
 def test_the_fmu_guide_finds_a_true_counterexample(build_fmu, monkeypatch):
     monkeypatch.chdir(build_fmu(2).parent)
     names = {}

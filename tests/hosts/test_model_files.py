@@ -67,6 +67,7 @@ def test_workers_find_neighbours_and_do_not_run_the_file_again(save, capfd, file
         ("class State(ctypes.Structure): _fields_ = [('x', ctypes.c_int)]", "State(1).x"),
     ],
 )
+@pytest.mark.slow
 def test_a_file_that_binds_c_code_is_imported_by_its_workers(save, definition, one):
     text = f"import ctypes\n{definition}\n" + FILE.replace("scale(", f"{one} * scale(")
     assert simulates(load_model_file(save(text)))

@@ -91,6 +91,7 @@ def test_failures_are_told_apart_and_never_repeated(tmp_path):
     check_every_failure(tmp_path / "calls", workers=2)
 
 
+@pytest.mark.slow
 def test_failures_on_a_dask_cluster(tmp_path):
     distributed = pytest.importorskip("distributed")
     with (
@@ -192,6 +193,7 @@ model.run_batch(np.zeros((1, 10, 1)), {})
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux to end a worker in native code")
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "kill -9"])
+@pytest.mark.slow
 def test_an_unguarded_script_runs_once_and_leaves_no_process(tmp_path, ending):
     # A shell ignores Ctrl-C in the jobs that it starts in the background.
     handler = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"

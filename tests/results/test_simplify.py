@@ -84,7 +84,8 @@ def test_a_jax_model_compiles_once_and_does_not_end_marginal(make_verdict, compi
     verdict = make_verdict("always (y < 8.2)", 0.9 + NOISE, model=model)
     compilations.clear()
     simple = osejax.simplify(model, verdict)
-    assert len(compilations) <= 2  # the search's precision, and one finer replay
+    # The search's precision, and one finer replay.
+    assert compilations.count({"fun_name": "jit(run)"}) in (1, 2)
     assert set(simple.input.ravel()) == {0.9} and not simple.marginal
 
 

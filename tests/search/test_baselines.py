@@ -50,6 +50,7 @@ def test_nonuniform_pieces_have_the_papers_probabilities_and_lengths():
 
 
 @pytest.mark.parametrize(("segments", "inputs"), [(1, 1), (2, 3), (7, 1), (500, 2), (10, 12)])
+@pytest.mark.slow
 def test_nonuniform_holds_suit_any_model(segments, inputs):
     bounds = {f"u{number}": (0, 1) for number in range(inputs)}
     space = Static(None, inputs=bounds, segments=segments).space
@@ -62,6 +63,7 @@ def test_nonuniform_holds_suit_any_model(segments, inputs):
 
 
 @pytest.mark.parametrize("kind", [search.RandomWalk, search.HillClimb])
+@pytest.mark.slow
 def test_on_a_plateau_each_step_starts_from_the_last(kind):
     parents = parents_of(points_of(kind(batch_size=1, scale=0.01), 80))
     assert parents.tolist() == list(range(79))
@@ -73,6 +75,7 @@ def test_the_random_graph_picks_its_parents_uniformly():
     assert stats.kstest(shares, "uniform").pvalue > 0.001
 
 
+@pytest.mark.slow
 def test_the_rrt_extends_its_nodes_and_prefers_those_at_the_edge():
     points = points_of(search.RRT(batch_size=1), 600, integrator(), "always (y < 99)")
     depths = 30 - (np.diff(points, axis=1, prepend=np.nan) != 0)[:, ::-1].argmax(1)
@@ -89,6 +92,7 @@ def test_the_rrt_extends_its_nodes_and_prefers_those_at_the_edge():
     assert 2 / 7 < np.mean(at_edge) < 0.55
 
 
+@pytest.mark.slow
 def test_de_needs_as_many_evaluations_as_scipys():
     size, target, runs = 8, 1e-3, 15
 
@@ -118,6 +122,7 @@ def test_de_needs_as_many_evaluations_as_scipys():
     assert np.median(first_violations(result, "R")) == pytest.approx(theirs, rel=0.15)
 
 
+@pytest.mark.slow
 def test_cmaes_reaches_a_corner_exactly_and_restarts_there():
     model = Static(lambda rows, p: {"y": 99 + jnp.sum(rows)})
     (run,) = osejax.falsify(model, {"R": "y > 0"}, "cmaes", budget=600).runs

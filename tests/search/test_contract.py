@@ -12,7 +12,10 @@ from osejax import Status
 from osejax.search import METHODS, Batch, Library, Problem
 from tests.search.toys import Static
 
-pytestmark = pytest.mark.parametrize("name", METHODS)
+QUICK = ("auto", "ose", "uniform", "cmaes")
+pytestmark = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in METHODS]
+)
 BUDGET = 211  # a prime, so no batch size divides it
 
 

@@ -29,6 +29,7 @@ def near_a_bound(x):
     "function",
     [sphere, *(pytest.param(f, marks=pytest.mark.slow) for f in (rosenbrock, near_a_bound))],
 )
+@pytest.mark.slow
 def test_cmaes_needs_no_more_evaluations_than_pycma(function):
     size, target, runs = 8, 1e-6, 15
 
@@ -115,6 +116,7 @@ def test_perturb_takes_cauchy_steps_in_a_share_of_the_values():
     assert np.median(np.abs(steps[steps != 0])) == pytest.approx(0.01, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_full_library_evicts_the_oldest():
     model = Static(lambda rows, p: {"y": 99 + rows.sum()})
     whole, cut = (

@@ -140,6 +140,7 @@ def test_bad_temperature_is_refused(temperature):
         "always[0,20] not ((x > -1) until[0,19] (x > 1))",
     ],
 )
+@pytest.mark.slow
 def test_wide_windows_agree_between_scans_and_numpy_doubling(formula):
     x, direction = np.random.default_rng(0).normal(size=(2, 60))
 

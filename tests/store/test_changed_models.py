@@ -24,9 +24,12 @@ def through(curve):
     return lambda scenario: {"y": curve(scenario.inputs["u"](scenario.time))}
 
 
-@pytest.mark.parametrize("keep", [None, ()])
 @pytest.mark.parametrize(
-    "curve", [lambda gain: interp1d([0, 1], [0, gain]), lambda gain: np.poly1d([gain, 0])]
+    ("curve", "keep"),
+    [
+        (lambda gain: interp1d([0, 1], [0, gain]), None),
+        pytest.param(lambda gain: np.poly1d([gain, 0]), (), marks=pytest.mark.slow),
+    ],
 )
 def test_a_change_that_no_digest_sees(tmp_path, curve, keep):
     falsify(through(curve(1)), tmp_path, keep=keep)

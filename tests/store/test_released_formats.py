@@ -97,7 +97,7 @@ def assert_continued(after, before):
 
 @pytest.mark.parametrize(
     ("model", "method"),
-    [pytest.param(*job, marks=[pytest.mark.slow] * (job == ("tank", "auto"))) for job in JOBS],
+    [pytest.param(*job, marks=[pytest.mark.slow] * (job != ("tank", "ose"))) for job in JOBS],
 )
 def test_the_same_command_takes_a_released_run_further(resume, model, method):
     stored, run = resume(model, method)
@@ -121,6 +121,7 @@ def test_a_released_run_refuses_an_edited_model(resume, tmp_path, model):
     assert status == 2 and "another job" in told
 
 
+@pytest.mark.slow
 def test_a_changed_method_goes_on_from_the_library(resume, monkeypatch):
     class Later(OSE):
         def init(self, problem, library, key):

@@ -137,6 +137,7 @@ def test_a_full_disk_loses_nothing(tmp_path, unbroken, monkeypatch):
     assert_same(falsify(tmp_path), unbroken)
 
 
+@pytest.mark.slow
 def test_the_same_command_resumes_after_kill_9(tmp_path):
     (tmp_path / "box.py").write_text(SLOW_BOX)
     command = [sys.executable, "-m", "osejax", "falsify", "box.py:box", "--method", "ose"]
@@ -208,6 +209,7 @@ def test_new_requirements_are_checked_without_simulating(stored):
     assert checked["kept"].robustness == pytest.approx(50 - highest)
 
 
+@pytest.mark.slow
 def test_inherited_traces_are_not_checked(unbroken):
     with pytest.raises(InputError, match="another one's library"):
         falsify(start=unbroken).check("y < 0")

@@ -12,6 +12,7 @@ from tests.systems import exact_cars
 
 
 @pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_default_settings_agree_with_exact_events(count):
     model = chasing_cars()
     named = load_requirements(model.requirements)
@@ -26,6 +27,7 @@ def test_default_settings_agree_with_exact_events(count):
     assert holds[:, [list(named).index("CC15"), list(named).index("CC16")]].all()
 
 
+@pytest.mark.slow
 def test_cc14_is_falsifiable_also_with_exact_events():
     model = chasing_cars()
     verdict = osejax.falsify(model, "CC14", "nonuniform", budget=2000)["CC14"]

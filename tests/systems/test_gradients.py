@@ -34,6 +34,7 @@ def assert_derivatives(function, arguments, step=1e-6, rtol=1e-5):
         pytest.param({"controller": diffrax.PIDController(rtol=1e-10, atol=1e-10)}, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_inputs_initial_state_parameters_and_threshold_through_bounces(solving):
     ball = System(
         inputs={"lift": (-1, 1)},

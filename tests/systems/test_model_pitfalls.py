@@ -32,6 +32,7 @@ def test_every_reset_is_taken():
 
 
 @pytest.mark.parametrize("differentiate", [jax.grad, jax.jacfwd])
+@pytest.mark.slow
 def test_a_guard_carries_the_derivative_of_its_time(differentiate):
     stop = Guard(lambda t, x, u, p: t - p["s"], lambda t, x, u, p: {"rate": 0.0})
     model = system(

@@ -44,6 +44,7 @@ def test_check_values_from_simulink():
     assert found == pytest.approx((137.980199361427, 29.597750640977, 39.072337457854), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_default_grid_holds_every_tenth_step_in_both_precisions():
     inputs = [[(100, 0), *[(0, 325)] * 3, (60, 0), (100, 100)], [(0, 0)] * 6]
     exact = run_all(transmission().replace(output_step=0.01), inputs)

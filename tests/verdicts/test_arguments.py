@@ -73,6 +73,7 @@ def test_members_get_their_own_networks():
 
 
 @both_kinds(lambda rows, p: {"y": p["x"][0] - p["x"][1]}, parameters={"x": np.zeros(2)})
+@pytest.mark.slow
 def test_the_entries_of_a_vector_are_searched(model, tmp_path):
     with pytest.warns(Notice, match="one value is searched and copied"):
         copied = osejax.falsify(model.replace(search={"x": (-1, 1)}), "y < 1", "uniform", budget=64)
@@ -128,12 +129,14 @@ def test_the_weights_of_a_metric_are_traced(compilations):
 
 
 @pytest.mark.filterwarnings("ignore::osejax.Notice")
-@pytest.mark.parametrize("method", ["rrt", pytest.param("auto", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["rrt", "ose"])
+@pytest.mark.slow
 def test_memory_follows_the_budget_and_changes_no_result(tmp_path, monkeypatch, method):
-    whole = osejax.falsify(SUM, "y < 99", method, budget=150, runs=2)
+    whole = osejax.falsify(SUM, "y < 99", method, budget=150, runs=2, batch_size=16)
     monkeypatch.setattr(setup, "DEFAULT_LIBRARY_BYTES", 20_000 * 28)
     for budget, room in ((40, 64), (150, 256)):
-        result = osejax.falsify(SUM, "y < 99", method, budget=budget, runs=2, out=tmp_path)
+        settings = {"budget": budget, "runs": 2, "batch_size": 16, "out": tmp_path}
+        result = osejax.falsify(SUM, "y < 99", method, **settings)
         assert result.library.capacity == room < whole.library.capacity
     np.testing.assert_array_equal(result.runs[1].library.inputs, whole.runs[1].library.inputs)
 

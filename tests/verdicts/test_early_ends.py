@@ -70,6 +70,7 @@ def test_an_overflow_after_a_violation(rate):
 
 
 @pytest.mark.parametrize("rate", [200, 1e6])
+@pytest.mark.slow
 def test_a_step_that_is_too_long_gives_no_counterexample(rate):
     model = system(lambda t, x, u, p: {"y": rate * (u["u"] - x["y"])}, 0.0, solver=diffrax.Euler())
     assert osejax.simulate(model, [[1.0]]).status == Status.DIVERGED
@@ -120,6 +121,7 @@ def test_a_violation_that_vanishes_with_the_step_is_none():
     assert search(model, {"HELD": "always (y > 0)", "UP": "always (y > 0.5)"}).falsified == ("UP",)
 
 
+@pytest.mark.slow
 def test_each_setting_of_a_sweep_counts_its_own_rejections(tmp_path):
     model = system(
         lambda t, x, u, p: {"y": 25 * (u["u"] + 1 - x["y"])}, 0.0, solver=diffrax.Euler()
