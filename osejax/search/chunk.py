@@ -144,7 +144,9 @@ def _simulate_rows(
     points, aims = jobs.batch.points[job, row], work.aims[job]
 
     def run(point: Float[Array, " size"]) -> Trace:
-        return tracing.run(model, version, *model.space.decode(point))
+        trace = tracing.run(model, version, *model.space.decode(point))
+        outputs = {name: trace[name] for name in model.outputs}
+        return Trace(trace.stamps, outputs, integer=model.integer_outputs, status=trace.status)
 
     def loss(point: Float[Array, " size"], job: Array, row: Array) -> tuple[Array, Trace]:
         method, state, aims = jax.tree.map(

@@ -62,9 +62,9 @@ def simulate(
     else:
         with chosen_devices(inputs):
             mesh = mesh_for(count // _ROWS_PER_DEVICE) if batch else local_mesh()
-            if isinstance(inputs, jax.Array) and inputs.committed:
-                inputs = jax.device_put(inputs, NamedSharding(mesh, WHOLE))
-            traces = _in_jax(unplaced(model), inputs, unplaced(parameters), mesh)
+            is_placed = isinstance(inputs, jax.Array) and inputs.committed
+            rows: Any = jax.device_put(inputs, NamedSharding(mesh, WHOLE)) if is_placed else inputs
+            traces = _in_jax(unplaced(model), rows, unplaced(parameters), mesh)
         if batch and jax.process_count() > 1:
             traces = fetch(traces)
         elif not (callers := jax.sharding.get_mesh()).empty:

@@ -83,13 +83,13 @@ def run(
             f"{type(model).__name__}.run returned {trace.stamps!r}, but the model has "
             f"{model.stamps!r}. Build the trace on self.stamps."
         )
-    signals = {name: jnp.asarray(trace[name], float) for name in model.outputs}
+    signals = {name: jnp.asarray(trace[name], float) for name in (*model.outputs, *trace.names)}
     # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
-    diverged = jnp.isnan(sum((0 * values).sum() for values in signals.values()))
+    diverged = jnp.isnan(sum((0 * signals[name]).sum() for name in model.outputs))
     status = jnp.asarray(trace.status, jnp.int32)
     status = jnp.where((status == Status.OK) & diverged, jnp.int32(Status.DIVERGED), status)
     integer = dict.fromkeys([*model.integer_outputs, *trace.integer])
-    return Trace(model.stamps, signals, integer=[n for n in integer if n in signals], status=status)
+    return Trace(model.stamps, signals, integer=integer, status=status)
 
 
 def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[str, Any]) -> Any:
@@ -203,11 +203,13 @@ def _draws(equation: Any) -> list[int]:
     if equation.primitive.name != "random_seed":
         is_key = jax.dtypes.issubdtype(made, jax.dtypes.prng_key)
         return [] if is_key else [made.itemsize]
-    if jnp.issubdtype(source.aval.dtype, jnp.floating):  # which JAX refuses only when it compiles
+    if jnp.issubdtype(
+        kind := source.aval.dtype, jnp.floating
+    ):  # which JAX refuses only when it compiles
         raise InputError(
             "a random key's seed must be a whole number, and parameters are real. Convert it, as "
             "in p['seed'].astype(int)."
         )
     if not isinstance(source, Literal):
         return []
-    return [int(np.ravel(source.val)[0]) % 256**source.aval.dtype.itemsize]
+    return [int(np.ravel(source.val)[0]) % 256**kind.itemsize]
