@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr
+from jaxtyping import Array, UInt32, UInt64
 
 _UNIFORM = "_uniform"  # the function through which JAX draws real numbers of every distribution
 _UNUSED_BITS = 9  # of 32, beside float32's mantissa
@@ -18,7 +19,7 @@ def with_float32_draws(value: Any, is_uniform: bool = False) -> Any:
 
     Other draws of 64 bits, such as `randint`'s, are left as they are.
     """
-    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:  # one class in jax 0.12
         return value.replace(jaxpr=with_float32_draws(value.jaxpr, is_uniform))
     if isinstance(value, Jaxpr):
         return value.replace(eqns=[_rewritten(equation, is_uniform) for equation in value.eqns])
@@ -36,11 +37,15 @@ def _rewritten(equation: Any, is_uniform: bool) -> Any:
         return equation
 
     @jax.jit
-    def widened(keys: jax.Array) -> jax.Array:
-        bits = equation.primitive.bind(keys, **params | {"bit_width": 32}).astype(jnp.uint64)
-        # The quarter of a last place keeps a normal draw's far tail where float32 has it.
-        return ((bits >> _UNUSED_BITS << 2) + 1) << (32 + _UNUSED_BITS - 2)
+    def widened(keys: jax.Array) -> Any:
+        return jax.tree.map(_widen, equation.primitive.bind(keys, **params | {"bit_width": 32}))
 
     keys = equation.invars[0].aval
     (call,) = jax.make_jaxpr(widened)(jax.ShapeDtypeStruct(keys.shape, keys.dtype)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
+
+
+def _widen(bits: UInt32[Array, "*shape"]) -> UInt64[Array, "*shape"]:
+    # The added quarter of a last place keeps a normal draw's far tail where float32 has it.
+    mantissa = bits.astype(jnp.uint64) >> _UNUSED_BITS
+    return ((mantissa << 2) + 1) << (32 + _UNUSED_BITS - 2)

@@ -166,10 +166,10 @@ def as_bytes(array: Any) -> bytes:
 
 def _parts(value: Any, draws: list[int]) -> Iterator[Any]:
     """The bytes and arrays of a jaxpr or a parameter in it, but no address or place in a file."""
-    if isinstance(value, ClosedJaxpr) and value.jaxpr is not value:
+    if isinstance(value, ClosedJaxpr):
         yield from value.consts
-        value = value.jaxpr
-    if isinstance(value, Jaxpr):
+        yield from _equations(value.jaxpr, draws)
+    elif isinstance(value, Jaxpr):
         yield from _equations(value, draws)
     elif isinstance(value, tuple | list):
         for entry in value:
