@@ -124,6 +124,7 @@ def test_a_stored_counterexample_replays_with_its_settings(osejax, tmp_path):
     assert "low" in (tmp_path / "run" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_check_that_judged_nothing_does_not_pass(osejax):
     assert osejax(*SI1_BY_SAMPLING, "--spec", "0 * y / (0 * y) < 1", "--check").status == 2
 
@@ -208,6 +209,7 @@ model = osejax.BlackBox(
 BRIEFLY = ("--method", "uniform", "--budget", 4, "--quiet")
 
 
+@pytest.mark.slow
 def test_a_run_that_ends_early_in_scripts_and_after_a_fix(osejax, tmp_path):
     (file := tmp_path / "crashing.py").write_text(CRASHING)
     safe = ("falsify", file, *BRIEFLY, "--spec", "always[0,5] (y < 7)")

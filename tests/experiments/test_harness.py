@@ -12,6 +12,7 @@ from osejax import InputError, search
 from osejax.models import integrator
 
 
+@pytest.mark.slow
 def test_a_unit_is_redone_only_if_its_settings_change_or_its_file_is_damaged(tmp_path):
     calls = []
 

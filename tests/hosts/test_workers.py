@@ -87,6 +87,7 @@ def check_every_failure(log, **settings):
     assert sorted(map(int, log.read_text().split())) == list(range(9))
 
 
+@pytest.mark.slow
 def test_failures_are_told_apart_and_never_repeated(tmp_path):
     check_every_failure(tmp_path / "calls", workers=2)
 

@@ -120,6 +120,7 @@ def test_a_violation_is_reported_at_its_first_simulation(name):
     assert (result["R"].input ** 2).sum() >= 12
 
 
+@pytest.mark.slow
 def test_it_starts_from_an_earlier_library(name):
     earlier = plain("cmaes")
     result = search(name, budget=20, start=earlier)

@@ -56,6 +56,7 @@ def test_cmaes_needs_no_more_evaluations_than_pycma(function):
     assert ours <= 1.3 * theirs
 
 
+@pytest.mark.slow
 def test_nonuniform_ends_when_it_has_tried_every_input():
     model = Static(lambda rows, p: {"y": 1.0}, segments=2)
     (run,) = osejax.falsify(model, "y > 0", search.Nonuniform([1, 1]), budget=1000).runs

@@ -51,6 +51,7 @@ def test_scale_divides_each_margin():
 
 
 @pytest.mark.parametrize("time", [np.arange(7), [0, 1, 1.5, 3, 3.5, 4, 6]])
+@pytest.mark.slow
 def test_gradients_match_finite_differences(time):
     def smooth(point):
         x, y = point[:7], point[7:14]

@@ -14,6 +14,7 @@ pytestmark = pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("solver", "stiffness"), [(diffrax.Kvaerno5(), 1000.0), (diffrax.Dopri5(), 1.0)]
 )
+@pytest.mark.slow
 def test_adaptive_steps_on_van_der_pol(solver, stiffness):
     def rates(y, v, push):
         return v, stiffness * ((1 - y**2) * v - y + push)

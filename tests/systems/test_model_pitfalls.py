@@ -102,6 +102,7 @@ def test_an_input_with_equal_bounds_is_a_constant():
     assert verdict.robustness == pytest.approx(-1)
 
 
+@pytest.mark.slow
 def test_a_parameter_is_searched():
     model = system(
         horizon=10,

@@ -102,6 +102,7 @@ def test_a_verdict_brings_its_parameters(call):
         call(model.replace(interpolation="linear"), verdict)
 
 
+@pytest.mark.slow
 def test_a_method_whose_points_are_frozen_gets_a_notice():
     class Sobol(Method):
         def ask(self, problem, state, library, key):
@@ -114,6 +115,7 @@ def test_a_method_whose_points_are_frozen_gets_a_notice():
     assert "repeats its batch" in frozen[0] and not fresh
 
 
+@pytest.mark.slow
 def test_the_weights_of_a_metric_are_traced(compilations):
     class Signed(eqx.Module):
         weight: jax.Array

@@ -58,6 +58,7 @@ def system(field, start, **settings):
 
 
 @pytest.mark.parametrize("rate", [5, 50])  # which overflow float32, and float64 too
+@pytest.mark.slow
 def test_an_overflow_after_a_violation(rate):
     def field(t, x, u, p):
         return {"y": jnp.where(u["u"] > 0.8, rate, -1) * x["y"]}
