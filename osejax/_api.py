@@ -7,18 +7,18 @@ from osejax.errors import InputError, Notice
 from osejax.falsification import falsify, sweep
 from osejax.results.result import Failure, Result, Run, Verdict
 from osejax.results.simplification import simplify
-from osejax.results.store import load
 from osejax.signals.files import format_input, format_trace, read_input, read_trace
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import monitor, parse, robustness
-from osejax.systems.events import Guard, Sampled
-from osejax.systems.hosts import BlackBox, Scenario, load_fmu
+from osejax.store import load
+from osejax.systems.blackbox import BlackBox, Scenario, load_fmu
 from osejax.systems.lookup import Table
 from osejax.systems.model import HostModel, JaxModel, Model
+from osejax.systems.ode.events import Guard, Sampled
+from osejax.systems.ode.system import System
 from osejax.systems.replaying import replay
-from osejax.systems.simulate import simulate
-from osejax.systems.system import System
+from osejax.systems.simulation import simulate
 
 __all__ = [
     "BlackBox",

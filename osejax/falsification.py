@@ -16,20 +16,20 @@ from jaxtyping import Array
 
 from osejax.backend import is_tracing
 from osejax.devices import chosen_devices
+from osejax.display.progress import progress_display
 from osejax.errors import InputError, Notice, check_count, unknown_name
 from osejax.results.collect import collect
-from osejax.results.progress import progress_display
 from osejax.results.result import Result
 from osejax.results.review import Review
-from osejax.results.store import Store
-from osejax.results.store.results import as_folder_path
 from osejax.search import METHODS, Library, Method
-from osejax.search.loop import Search
+from osejax.search.driver import Search
 from osejax.signals.trace import Trace
 from osejax.stl import Formula, load_requirements
-from osejax.stl.checks import check
-from osejax.stl.requirements import Spec
-from osejax.systems.hosts.fmu import Fmu
+from osejax.stl.semantics.checks import check
+from osejax.stl.syntax.requirements import Spec
+from osejax.store import Store
+from osejax.store.format import as_folder_path
+from osejax.systems.blackbox.fmu import Fmu
 from osejax.systems.model import Model, check_model
 
 DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import osejax
 from experiments.harness.markdown import fill
 from experiments.harness.units import tell, write_file
-from osejax.systems.loading import fault_in_users_file
+from osejax.cli.loading import fault_in_users_file
 
 ROOT = Path(__file__).resolve().parents[2]
 WORK = ROOT / "experiments" / "work"  # git ignores it

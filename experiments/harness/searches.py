@@ -14,11 +14,11 @@ import jax
 
 import osejax
 from experiments.harness.units import Unit, run_unit, tell
-from osejax.results.store.digests import digest_of_code, digest_of_values
 from osejax.search import Method
 from osejax.search.setup import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
-from osejax.systems.hosts.packing import MODEL_FILES
+from osejax.store.digests import digest_of_code, digest_of_values
+from osejax.systems.blackbox.packing import MODEL_FILES
 
 LIBRARY_BYTES = 2.6e9  # for the libraries of one unit, which keeps the process under 4 GB
 

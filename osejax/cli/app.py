@@ -12,12 +12,12 @@ import typer
 import osejax._api  # noqa: F401
 from osejax.backend import configure
 from osejax.cli import INTERRUPTED, streams
-from osejax.cli.falsify import falsify
-from osejax.cli.monitor import monitor
-from osejax.cli.report import report
-from osejax.cli.simulate import simulate
+from osejax.cli.falsifying import falsify
+from osejax.cli.loading import fault_in_users_file
+from osejax.cli.monitoring import monitor
+from osejax.cli.reporting import report
+from osejax.cli.simulating import simulate
 from osejax.errors import InputError
-from osejax.systems.loading import fault_in_users_file
 
 BAD_INPUT, INTERNAL_ERROR = 2, 3
 

@@ -9,14 +9,14 @@ import equinox as eqx
 import numpy as np
 
 from osejax.cli import options
+from osejax.cli.loading import load_model_file
 from osejax.errors import InputError, unknown_name
 from osejax.models import BENCHMARKS
 from osejax.stl import load_requirements
-from osejax.systems.hosts import BlackBox, load_fmu
-from osejax.systems.hosts.fmu import Fmu
-from osejax.systems.loading import load_model_file
+from osejax.systems.blackbox import BlackBox, load_fmu
+from osejax.systems.blackbox.fmu import Fmu
 from osejax.systems.model import Model
-from osejax.systems.system import System
+from osejax.systems.ode.system import System
 
 # A string may hold an equals sign, and so may a quoted part of a Modelica name.
 _ASSIGNMENT = re.compile(r"((?:'[^']*'|[^='])+)=(.*)", re.DOTALL)

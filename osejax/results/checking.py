@@ -12,9 +12,9 @@ from osejax.results.result import Result, Run, Verdict
 from osejax.search.library import Library
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, evaluate, load_requirements, robustness, violated_by_cut
-from osejax.stl.checks import check
-from osejax.stl.endings import counts, ended_early
-from osejax.stl.requirements import Spec
+from osejax.stl.semantics.checks import check
+from osejax.stl.semantics.endings import counts, ended_early
+from osejax.stl.syntax.requirements import Spec
 
 _BLOCK_VALUES = 2**20  # samples of one signal that are judged at once
 _ROUNDINGS = 16  # the least error that a kept trace is taken to have, in units of the last place

@@ -10,19 +10,19 @@ import numpy as np
 from osejax.results import notices
 from osejax.results.result import Failure, Result, Run, Verdict
 from osejax.search.confirming import is_marginal
+from osejax.search.driver import Search
 from osejax.search.findings import Finding
 from osejax.search.library import Library
-from osejax.search.loop import Search
 from osejax.search.method import Method
 from osejax.search.methods import METHODS
 from osejax.search.warm_start import merge
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status
 from osejax.stl import Formula, violated_by_cut
-from osejax.stl.endings import ended_early
-from osejax.systems.hosts.fmu import Fmu
+from osejax.stl.semantics.endings import ended_early
+from osejax.systems.blackbox.fmu import Fmu
 from osejax.systems.model import HostModel, Model
-from osejax.systems.system import System
+from osejax.systems.ode.system import System
 
 FAILURE_REASONS = {
     Status.DIVERGED: "a state or an output became NaN or infinite",

@@ -4,15 +4,15 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from osejax.results.explaining import counted
+from osejax.display.explaining import counted
 from osejax.results.premises import batches
 from osejax.results.result import Run
+from osejax.search.driver import Search
 from osejax.search.library import Library
-from osejax.search.loop import Search
 from osejax.signals.trace import Status
 from osejax.stl import robustness
-from osejax.stl.endings import ended_early
-from osejax.stl.nodes import signal_names, walk
+from osejax.stl.semantics.endings import ended_early
+from osejax.stl.syntax.nodes import signal_names, walk
 from osejax.systems.model import HostModel
 
 _SPOT_CHECKS = 3

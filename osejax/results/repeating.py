@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from osejax.results.explaining import counted
+from osejax.display.explaining import counted
 from osejax.results.result import Verdict
 from osejax.search.confirming import judged
 from osejax.signals.trace import Trace

@@ -12,15 +12,16 @@ import numpy as np
 from jaxtyping import Float
 from rich.text import Text
 
+from osejax.display import explaining, markup, summary, terminal
 from osejax.errors import printable, unknown_name
-from osejax.results import explaining, markup, premises, summary, terminal
+from osejax.results import premises
 from osejax.search.library import Library
 from osejax.signals.files import format_input
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
-from osejax.stl.endings import is_partial
-from osejax.stl.requirements import Spec
+from osejax.stl.semantics.endings import is_partial
+from osejax.stl.syntax.requirements import Spec
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
     from matplotlib.figure import Figure
@@ -102,7 +103,7 @@ class Verdict:
         Args:
             outputs: The outputs to show besides what the requirement compares. Default: all.
         """
-        from osejax.results.verdict_plot import plot_verdict
+        from osejax.display.verdict_plot import plot_verdict
 
         return plot_verdict(self, outputs)
 
@@ -325,19 +326,19 @@ class Result(_Tabulated):
             run: The position of the run in `runs`.
             traces: The most traces to draw, taken evenly from the oldest to the latest.
         """
-        from osejax.results.search_plots import plot_library
+        from osejax.display.search_plots import plot_library
 
         return plot_library(self, outputs, run, traces)
 
     def plot_convergence(self) -> "Figure":
         """Plot the requirements falsified against simulations: the runs' mean and range."""
-        from osejax.results.search_plots import plot_convergence
+        from osejax.display.search_plots import plot_convergence
 
         return plot_convergence(self)
 
     def report(self, path: str | os.PathLike[str]) -> Path:
         """Write one self-contained HTML page with all verdicts, plots and explanations."""
-        from osejax.results.report import write_report
+        from osejax.display.report import write_report
 
         return write_report(self, path)
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from osejax.results.repeating import repeat
 from osejax.results.result import Result, Verdict
 from osejax.results.simplification import simplified
-from osejax.search.loop import Search
+from osejax.search.driver import Search
 from osejax.systems.model import HostModel
 
 

@@ -18,8 +18,8 @@ from osejax.search.confirming import confirm, is_marginal, judged
 from osejax.signals.space import as_numbers
 from osejax.signals.trace import Trace
 from osejax.stl import violated_by_cut
-from osejax.systems.model import HostModel, Model, check_model
-from osejax.systems.replaying import Replayer
+from osejax.systems.model import Model, check_model
+from osejax.systems.replaying import Replayer, replayer_for
 
 BUDGET = 500
 _MORE_REPEATS = 9  # of a black box whose first repeat gave another trace
@@ -60,7 +60,7 @@ def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
             f"{model.name} has other inputs, bounds, segments or time stamps than the model on "
             f"which {verdict.name} was falsified. Pass that model, with the same settings."
         )
-    trials = _Trials(model, Replayer(model), verdict, budget)
+    trials = _Trials(model, replayer_for(model), verdict, budget)
     simple, notice = trials.simplified()
     if trials.is_other_model:
         raise InputError(
@@ -106,7 +106,7 @@ class _Trials:
     def _obstacle(self) -> str:
         """Simulate the counterexample itself, and say why it cannot be simplified, if so."""
         first, name = self.best, self.best.name
-        if not isinstance(self.model, HostModel):
+        if not self.replayer.only_repeats:
             found = judged(first.formula, self._replay(self.values, 1))
             self.is_other_model = not ((found and found.violated) or first.marginal)
             return f"The replay of {name} does not violate it." if self.is_other_model else ""
@@ -137,7 +137,7 @@ class _Trials:
         if not (first and first.violated) or -first.robustness < self._least_margin:
             return False
         searched = first.robustness
-        if not isinstance(self.model, HostModel):
+        if not self.replayer.only_repeats:
             seen = judged(formula, replay(0))
             searched = seen.robustness if seen else math.inf
         found = confirm(formula, replay, self.replayer)

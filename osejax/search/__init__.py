@@ -3,18 +3,18 @@
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Problem
 from osejax.search.methods import METHODS
-from osejax.search.methods.auto import Auto
+from osejax.search.methods.auto.method import Auto
 from osejax.search.methods.cmaes import CMAES
 from osejax.search.methods.de import DE
 from osejax.search.methods.gradient import Gradient
 from osejax.search.methods.hill_climb import HillClimb
 from osejax.search.methods.nonuniform import Nonuniform
 from osejax.search.methods.ose import OSE, Target, feature_distance, nearest_trace, sample_target
+from osejax.search.methods.perturbation import perturb
 from osejax.search.methods.random_graph import RandomGraph
 from osejax.search.methods.random_walk import RandomWalk
 from osejax.search.methods.rrt import RRT
 from osejax.search.methods.uniform import Uniform
-from osejax.search.perturbation import perturb
 
 __all__ = [
     "CMAES",

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from osejax.errors import InputError
-from osejax.search.chunk import Work, judge
 from osejax.search.findings import Finding
 from osejax.search.method import Batch, Problem
+from osejax.search.rounds import Work, judge
 from osejax.signals.trace import Status
-from osejax.stl.endings import ended_early
+from osejax.stl.semantics.endings import ended_early
 
 PATIENCE = 10  # simulations that may all fail before the model is taken to be broken
 

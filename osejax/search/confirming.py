@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, evaluate
-from osejax.stl.endings import counts, is_partial, produced
+from osejax.stl.semantics.endings import counts, is_partial, produced
 from osejax.systems.replaying import Replayer
 
 _CLOSE, _ROUNDING = 0.1, 1e-5  # as shares of a signal's range, and of its size

@@ -13,7 +13,7 @@ from osejax.search.method import Batch
 from osejax.signals.trace import Trace
 from osejax.stl import Formula
 from osejax.systems.model import Model
-from osejax.systems.replaying import Replayer
+from osejax.systems.replaying import replayer_for
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Referee:
     """
 
     def __init__(self, model: Model) -> None:
-        self._space, self.replayer = model.space, Replayer(model)
+        self._space, self.replayer = model.space, replayer_for(model)
         self.rejected: Counter[int] = Counter()
         self._traces: dict[tuple[bytes, int], Trace] = {}
 

@@ -1,9 +1,9 @@
 """Methods by name, or from users' own Python files."""
 
+from osejax.cli.loading import Wanted, load_from_file
 from osejax.errors import InputError, unknown_name
 from osejax.search.method import Method
 from osejax.search.methods import METHODS
-from osejax.systems.loading import Wanted, load_from_file
 
 _METHOD = Wanted(
     Method,  # type: ignore[type-abstract]

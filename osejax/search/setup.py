@@ -13,16 +13,17 @@ from jaxtyping import Array, UInt32
 from osejax.backend import check_memory, tuned_jit
 from osejax.devices import fetch, on_each_device, place, unplaced
 from osejax.errors import InputError, check_count
-from osejax.search.chunk import Work, plan_layout
-from osejax.search.job import Job, Limits, begin
 from osejax.search.library import Library
 from osejax.search.method import Method, Problem
+from osejax.search.rounds import Work, plan_layout
+from osejax.search.step import Job, Limits, begin
 from osejax.search.warm_start import check_start, inherit, known_batch
 from osejax.signals.trace import check_names
 from osejax.stl import Formula
-from osejax.stl.nodes import walk
+from osejax.stl.syntax.nodes import walk
 from osejax.systems.model import HostModel, JaxModel, Model
 from osejax.systems.tracing import version_of
+from osejax.trees import replaced
 
 DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES = 20_000, 200 * 2**20
 _SMALLER = "Use fewer runs, fewer segments, a smaller batch or capacity, or a larger output step."
@@ -49,7 +50,7 @@ def plan_work(
     index = np.minimum(np.arange(layout.slots), count - 1)
     stacked = _stack(methods, index // (runs * len(aims)))
     limits = Limits(np.zeros(layout.slots, np.int32), np.zeros(layout.slots, bool))
-    bare, formulas = unplaced((model._with(requirements=None), formulas))
+    bare, formulas = unplaced((replaced(model, requirements=None), formulas))
     version = None
     if isinstance(bare, JaxModel):
         version = version_of(bare, model.space.decode(np.zeros(model.space.size))[1])

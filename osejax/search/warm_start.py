@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from osejax.errors import InputError
-from osejax.search.chunk import judge
-from osejax.search.job import Job
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Problem
+from osejax.search.rounds import judge
+from osejax.search.step import Job
 from osejax.signals.trace import Status
 from osejax.stl import Formula
 from osejax.systems.model import Model

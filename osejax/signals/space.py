@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from osejax.errors import InputError, check_count, check_positive, unknown_name
 from osejax.signals.interpolation import INTERPOLATIONS, interpolate
 from osejax.signals.trace import Stamps, check_names
+from osejax.trees import replaced
 
 Bounds = Mapping[str, tuple[Any, Any]]
 MAX_SEGMENTS = 10_000_000
@@ -67,15 +68,17 @@ class InputSpace:
         horizon = check_positive("horizon", horizon)
         boxes = {name: _entry_bounds(name, bounds) for name, bounds in search.items()}
         entries = [(name, pair) for name, box in boxes.items() for pair in box.reshape(-1, 2)]
-        self.__dict__.update(
-            names=tuple(inputs),
-            searched=tuple(search),
-            bounds=tuple(_check_bounds(*entry) for entry in [*inputs.items(), *entries]),
-            horizon=horizon,
-            spacing=_check_spacing(segments),
-            interpolation=interpolation,
-            searched_shapes=tuple(box.shape[:-1] for box in boxes.values()),
-        )
+        fields = {
+            "names": tuple(inputs),
+            "searched": tuple(search),
+            "bounds": tuple(_check_bounds(*entry) for entry in [*inputs.items(), *entries]),
+            "horizon": horizon,
+            "spacing": _check_spacing(segments),
+            "interpolation": interpolation,
+            "searched_shapes": tuple(box.shape[:-1] for box in boxes.values()),
+        }
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
 
     @property
     def inputs(self) -> dict[str, tuple[float, float]]:
@@ -118,6 +121,10 @@ class InputSpace:
         signals, searched = np.split(bounds, [len(self.names)])
         lower, upper = np.concatenate([np.tile(signals, (self.segments, 1)), searched]).T
         return lower, upper
+
+    def _unit(self) -> "InputSpace":
+        """This space with the bounds (0, 1), or (0, 0) where they are equal."""
+        return replaced(self, bounds=tuple((0.0, float(a < b)) for a, b in self.bounds))
 
     def split(
         self, point: Float[Array, "*batch size"]

@@ -1,9 +1,12 @@
 """Signal Temporal Logic: formulas, and how well traces meet them."""
 
-from osejax.stl.distance import violation_distance
-from osejax.stl.exact import evaluate, robustness, satisfied, violated_by_cut
-from osejax.stl.explanation import Evidence, Explanation, explain
-from osejax.stl.formula import (
+from osejax.stl.explanation.explaining import Evidence, Explanation, explain
+from osejax.stl.explanation.monitoring import MonitorResult, monitor
+from osejax.stl.semantics.distance import violation_distance
+from osejax.stl.semantics.exact import evaluate, robustness, satisfied, violated_by_cut
+from osejax.stl.semantics.scales import predicate_scales, predicates
+from osejax.stl.semantics.smooth import smooth_robustness, smoothing_bound
+from osejax.stl.syntax.formula import (
     Expression,
     Formula,
     always,
@@ -14,11 +17,8 @@ from osejax.stl.formula import (
     signal,
     until,
 )
-from osejax.stl.monitoring import MonitorResult, monitor
-from osejax.stl.parser import parse
-from osejax.stl.requirements import load_requirements
-from osejax.stl.scales import predicate_scales, predicates
-from osejax.stl.smooth import smooth_robustness, smoothing_bound
+from osejax.stl.syntax.parser import parse
+from osejax.stl.syntax.requirements import load_requirements
 
 __all__ = [
     "Evidence",

@@ -1,7 +1,7 @@
 """What every model offers, whether it is written in JAX or not."""
 
 import abc
-import copy
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from osejax.errors import InputError, check_positive, unknown_name
 from osejax.signals.space import Bounds, InputSpace
 from osejax.signals.trace import Stamps, Trace, check_names
+from osejax.trees import replaced
 
 MAX_SAMPLES = 10_000_000
 
@@ -95,6 +96,37 @@ class Model(eqx.Module):
         """For each name in `settable`, a value with its structure and shapes."""
         return dict.fromkeys(self.settable, 0.0) | self.parameters
 
+    def _settings(self) -> dict[str, Any]:
+        """What an input file carries of it, besides the input space. See `Result.settings`."""
+        parameters = {
+            name: float(value)
+            for name, value in self.parameters.items()
+            if getattr(value, "shape", None) == () and eqx.is_inexact_array(value)
+            if np.isreal(value) and np.isfinite(value)
+        }
+        return {"output_step": self.output_step, "parameters": parameters}
+
+    def _notices(self, signals: Iterable[str]) -> list[str]:
+        """What to tell before a search whose requirements read these signals."""
+        return [
+            f"{name} has {entries} entries, but its bounds are single numbers, so one value is "
+            "searched and copied to all. Bounds that are arrays search each entry."
+            for name, shape in zip(self.space.searched, self.space.searched_shapes, strict=True)
+            if not shape and (entries := np.size(self._defaults()[name])) > 1
+        ]
+
+    def _identity(self) -> tuple[object, object]:
+        """The values and the code that make it this model, beyond the arguments of `Model`."""
+        return None, (type(self), self._own_fields())
+
+    def _own_fields(self) -> list[object]:
+        common = {field.name for field in dataclasses.fields(Model)}
+        return [getattr(self, f.name) for f in dataclasses.fields(self) if f.name not in common]
+
+    def _bare(self) -> Self:
+        """This model without what no simulation reads, so that changing that compiles nothing."""
+        return replaced(self, requirements=None)
+
     @property
     def time(self) -> Float[np.ndarray, " time"]:
         """The instants at which the outputs are sampled."""
@@ -151,7 +183,8 @@ class Model(eqx.Module):
             old.interpolation if interpolation is None else interpolation,
             search,
         )
-        changed = self._with(
+        changed = replaced(
+            self,
             space=space,
             stamps=_output_grid(
                 space.horizon, self.output_step if output_step is None else output_step
@@ -159,11 +192,6 @@ class Model(eqx.Module):
             parameters={**self.parameters, **as_leaves(parameters)},
         )
         changed._check_searched()
-        return changed
-
-    def _with(self, **fields: Any) -> Self:
-        changed = copy.copy(self)
-        changed.__dict__.update(fields)
         return changed
 
     def __repr__(self) -> str:
@@ -188,6 +216,9 @@ class JaxModel(Model):
     ) -> Any:
         """Something that runs all of the user's code, whose trace tells if that has changed."""
         return self.run(inputs, parameters)
+
+    def _identity(self) -> tuple[object, object]:
+        return self._own_fields(), None  # its trace stands for its code
 
     def refined(self) -> Self:
         """The version of this model on which counterexamples are replayed."""

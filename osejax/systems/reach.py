@@ -15,7 +15,7 @@ _STANDARD = (sysconfig.get_path("stdlib"), sysconfig.get_path("platstdlib"))
 _LONGEST = 100  # a longer container holds data, not code
 
 
-class Variable(NamedTuple):
+class Binding(NamedTuple):
     """A name and its value. If a module holds it, `module` names that, and `name` is the path."""
 
     module: str | None
@@ -35,7 +35,7 @@ class Reach:
 
     def __init__(self, root: Any) -> None:
         self.functions: list[types.FunctionType] = []
-        self.variables: list[Variable] = []
+        self.variables: list[Binding] = []
         queue, seen = [root], set()
         for value in queue:  # it grows, and holding the values keeps their ids their own
             if id(value) not in seen:
@@ -98,7 +98,7 @@ class Reach:
 
     def _named(self, values: Any, module: str | None = None) -> list[Any]:
         found = [
-            Variable(module, str(name), value)
+            Binding(module, str(name), value)
             for name, value in list(values.items())
             if not str(name).startswith("__") or callable(value)
         ]

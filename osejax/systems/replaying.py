@@ -1,10 +1,11 @@
 """Simulating an input again, more exactly than a search does."""
 
+import abc
 import itertools
 import textwrap
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from osejax.errors import InputError, Notice
 from osejax.signals.trace import Trace
 from osejax.systems.arguments import Found, checked, mismatches_explained
 from osejax.systems.model import HostModel, JaxModel, Model, as_leaves
-from osejax.systems.simulate import run_one
+from osejax.systems.simulation import run_one
 from osejax.systems.tracing import Version, version_of
 
 _MOST_REFINEMENTS = 3
@@ -35,42 +36,32 @@ def replay(
         inputs, parameters = checked(model, inputs, parameters)
     if inputs.ndim != 2:
         raise InputError(f"replay takes one input, of shape {model.space.shape}.")
-    replayer = Replayer(model)
-    with mismatches_explained(model, parameters if isinstance(model, JaxModel) else {}):
+    replayer = replayer_for(model)
+    with mismatches_explained(model, {} if replayer.only_repeats else parameters):
         trace = replayer.trace(np.asarray(inputs, np.float64), parameters)
     if replayer.notice:
         warnings.warn(replayer.notice, Notice, stacklevel=2)
     return trace
 
 
-class Replayer:
-    """Replays inputs on a model, which it traces only once. All have parameters of like shapes.
+class Replayer(abc.ABC):
+    """Simulates single inputs of one model again. All have parameters of like shapes.
 
     Attributes:
+        only_repeats: Whether a replay is no more exact than the search, and as dear.
         notice: Why the replays are not in float64, if they are not.
         reason: Why a black box's last simulation failed, if it did.
     """
 
-    def __init__(self, model: Model) -> None:
-        self.notice = self.reason = ""
-        self._models: list[Any] = [unplaced(model)]  # each refined once more than the last
-        self._versions: dict[int, Version] = {}
+    only_repeats: ClassVar[bool]
+    notice = reason = ""
 
     @property
     def depth(self) -> int:
-        """The most refinements that are worth making, as known after the first replay.
+        """The most refinements that are worth making, as known after the first replay."""
+        return 0
 
-        In float32 there is just one, since yet shorter steps would only gather rounding errors.
-        """
-        if self._refined(1) is self._refined(0):
-            return 0
-        if self.notice:
-            return 1
-        finer = itertools.takewhile(
-            lambda n: self._refined(n) is not self._refined(n - 1), range(1, _MOST_REFINEMENTS + 1)
-        )
-        return max(finer)
-
+    @abc.abstractmethod
     def trace(
         self,
         inputs: Float[np.ndarray, "segments inputs"],
@@ -78,15 +69,55 @@ class Replayer:
         refinements: int = 1,
     ) -> Trace:
         """One input's trace. With no refinement, it is the search's, in the search's precision."""
-        model, parameters = self._models[0], as_leaves(parameters)
-        if isinstance(model, HostModel):
-            searched = {n: parameters.pop(n) for n in model.space.searched if n in parameters}
-            varied = {name: np.asarray(value)[None] for name, value in searched.items()}
-            model = model.replace(parameters=parameters) if parameters else model
-            traces, (self.reason,) = model.run_batch(inputs[None], varied)
-            return traces.select(0)
+
+
+def replayer_for(model: Model) -> Replayer:
+    """The replayer that suits a model's kind."""
+    return _Repeating(model) if isinstance(model, HostModel) else _Refining(model)
+
+
+class _Repeating(Replayer):
+    only_repeats = True
+
+    def __init__(self, model: HostModel) -> None:
+        self._model = model
+
+    def trace(
+        self, inputs: np.ndarray, parameters: Mapping[str, Any], refinements: int = 1
+    ) -> Trace:
+        model, parameters = self._model, as_leaves(parameters)
+        searched = {n: parameters.pop(n) for n in model.space.searched if n in parameters}
+        varied = {name: np.asarray(value)[None] for name, value in searched.items()}
+        model = model.replace(parameters=parameters) if parameters else model
+        traces, (self.reason,) = model.run_batch(inputs[None], varied)
+        return traces.select(0)
+
+
+class _Refining(Replayer):
+    """Traces each refinement of a JAX model only once."""
+
+    only_repeats = False
+
+    def __init__(self, model: Model) -> None:
+        self._models: list[JaxModel] = [unplaced(model._bare())]  # each finer than the last
+        self._versions: dict[int, Version] = {}
+
+    @property
+    def depth(self) -> int:
+        if self._refined(1) is self._refined(0):
+            return 0
+        if self.notice:  # in float32, yet shorter steps would only gather rounding errors
+            return 1
+        finer = itertools.takewhile(
+            lambda n: self._refined(n) is not self._refined(n - 1), range(1, _MOST_REFINEMENTS + 1)
+        )
+        return max(finer)
+
+    def trace(
+        self, inputs: np.ndarray, parameters: Mapping[str, Any], refinements: int = 1
+    ) -> Trace:
         with chosen_devices():
-            parameters = unplaced(parameters)
+            parameters = unplaced(as_leaves(parameters))
             if refinements and not self.notice and not jax.config.values["jax_enable_x64"]:
                 trace = self._in_float64(inputs, parameters, refinements)
                 if trace is not None:
@@ -128,10 +159,9 @@ class Replayer:
         # Building it again checks the integer outputs, which compiled code cannot do.
         return Trace(trace.stamps, signals, integer=trace.integer, status=np.asarray(trace.status))
 
-    def _refined(self, refinements: int) -> Any:
+    def _refined(self, refinements: int) -> JaxModel:
         while len(self._models) <= refinements:
-            last = self._models[-1]
-            self._models.append(last if isinstance(last, HostModel) else last.refined())
+            self._models.append(self._models[-1].refined())
         return self._models[refinements]
 
     def _version(self, parameters: dict, refinements: int) -> Version:

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from osejax.errors import InputError
 from osejax.signals.trace import Status
-from osejax.systems.hosts import BlackBox
+from osejax.systems.blackbox import BlackBox
 
 ROWS = np.random.default_rng(0).uniform(size=(3, 4, 2))
 

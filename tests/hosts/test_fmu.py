@@ -7,7 +7,7 @@ import pytest
 
 from osejax.errors import InputError
 from osejax.signals.trace import Status
-from osejax.systems.hosts import load_fmu
+from osejax.systems.blackbox import load_fmu
 
 ERROR, CRASH, HANG, NOT_A_NUMBER, STOP = range(1, 6)
 

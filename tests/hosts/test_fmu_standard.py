@@ -8,7 +8,7 @@ import pytest
 import osejax
 from osejax.errors import InputError, Notice
 from osejax.signals.trace import Status
-from osejax.systems.hosts import load_fmu
+from osejax.systems.blackbox import load_fmu
 
 fmpy = pytest.importorskip("fmpy")
 

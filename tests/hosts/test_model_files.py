@@ -5,11 +5,11 @@ import sys
 import numpy as np
 import pytest
 
+from osejax.cli.loading import load_model_file
 from osejax.errors import InputError
-from osejax.systems.loading import load_model_file
 
 FILE = """\
-from osejax.systems.hosts import BlackBox
+from osejax.systems.blackbox import BlackBox
 from neighbour import scale
 
 print("loading")

@@ -21,7 +21,7 @@ import pytest
 
 from osejax.errors import InputError
 from osejax.signals.trace import Status
-from osejax.systems.hosts import BlackBox
+from osejax.systems.blackbox import BlackBox
 
 PATIENCE = 120  # seconds; reached only when a test fails
 ROOT = Path(__file__).parents[2]
@@ -177,7 +177,7 @@ def test_a_function_that_cannot_travel_is_refused(handle):
 SCRIPT = """
 import ctypes, os, pathlib, subprocess, sys
 import numpy as np
-from osejax.systems.hosts import BlackBox
+from osejax.systems.blackbox import BlackBox
 
 print("script runs", flush=True)
 

@@ -35,7 +35,7 @@ def names():
         exported |= {f"{module.__name__}.{name}": getattr(module, name) for name in module.__all__}
     # These are handed out without being exported.
     from osejax.signals.files import InputFile
-    from osejax.systems.hosts.call import InputSignal
+    from osejax.systems.blackbox.call import InputSignal
 
     for name, value in (exported | {"InputFile": InputFile, "InputSignal": InputSignal}).items():
         is_enum = isinstance(value, enum.EnumMeta)

@@ -7,7 +7,7 @@ import pytest
 from PIL import Image
 
 import osejax
-from osejax.results import report
+from osejax.display import report
 
 
 class Page(HTMLParser):

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from osejax.models import BENCHMARKS
-from osejax.search import METHODS, chunk
+from osejax.search import METHODS
+from osejax.search import rounds as chunk
 from osejax.search.setup import _begin_all, plan_work
 from osejax.stl import load_requirements
 

@@ -8,8 +8,8 @@ import pytest
 from osejax import stl
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
-from osejax.stl.semantics import plan_for
-from osejax.stl.stacks import worth_stacking
+from osejax.stl.semantics.scoring import plan_for
+from osejax.stl.semantics.stacks import worth_stacking
 from tests.stl.reference import (
     brute_force,
     pick,

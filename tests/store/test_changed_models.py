@@ -9,7 +9,7 @@ from scipy.interpolate import interp1d
 
 import osejax
 from osejax import InputError, Notice
-from osejax.results.store.digests import digest_of_code
+from osejax.store.digests import digest_of_code
 
 pytestmark = pytest.mark.filterwarnings("ignore::osejax.Notice")
 

@@ -14,8 +14,10 @@ import pytest
 
 import osejax
 from osejax import InputError
-from osejax.results.store import folder, session
-from osejax.search.loop import Search
+from osejax.search.driver import Search
+from osejax.store import folder
+from osejax.store import saving as session
+from osejax.trees import replaced
 from tests.search.toys import Static
 
 pytestmark = pytest.mark.filterwarnings("ignore::osejax.Notice")
@@ -162,7 +164,7 @@ def test_the_same_command_resumes_after_kill_9(tmp_path):
         ({"method": "uniform"}, "method"),
         ({"requirements": {"high": "y < 12"}}, "requirements"),
         ({"model": MODEL.replace(parameters={"offset": 1})}, "offset"),
-        ({"model": MODEL._with(function=lambda rows, p: {"y": rows.max()})}, "code"),
+        ({"model": replaced(MODEL, function=lambda rows, p: {"y": rows.max()})}, "code"),
         ({"budget": 50}, "budget"),
     ],
 )

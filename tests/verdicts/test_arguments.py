@@ -10,6 +10,7 @@ from scipy.stats import qmc
 import osejax
 from osejax import InputError, Notice, backend
 from osejax.search import OSE, Method, feature_distance, setup
+from osejax.trees import replaced
 from tests.search.toys import Static
 
 ROWS = np.ones((3, 4, 1))
@@ -48,7 +49,7 @@ def test_a_value_that_is_unlike_its_default(call):
         with pytest.raises(InputError, match=r"but its default is of shape \(2,\)"):
             call(model, ROWS[0], {"k": value})
     with pytest.warns(Notice, match=r"k is of shape \(1,\)"):
-        call(model._with(function=lambda rows, p: {"y": p["k"][1]}), ROWS[0], {"k": [1.0]})
+        call(replaced(model, function=lambda rows, p: {"y": p["k"][1]}), ROWS[0], {"k": [1.0]})
 
 
 def test_a_key_or_a_seed_as_a_parameter(tmp_path):

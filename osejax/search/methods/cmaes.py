@@ -13,9 +13,9 @@ from osejax.backend import on_cpu
 from osejax.errors import check_count
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
-from osejax.search.perturbation import as_real, check_size
-from osejax.systems.loops import select
+from osejax.search.methods.perturbation import as_real, check_size
 from osejax.systems.model import Model
+from osejax.trees import select
 
 _FLAT_GENERATIONS = 3
 _LEAST_STEP = 1e-6  # ten times the resolution of float32 in the unit cube
@@ -35,7 +35,7 @@ class Distribution(NamedTuple):
     flat: Int[Array, ""]  # generations in a row whose members all tied
 
 
-class Evolution(NamedTuple):
+class CMAESState(NamedTuple):
     """The distribution, and the draws behind the points of the last `ask`."""
 
     distribution: Distribution
@@ -76,21 +76,21 @@ class CMAES(Method):
         """Equation 48."""
         return 4 + int(3 * math.log(max(model.space.size, 1)))
 
-    def init(self, problem: Problem, library: Library, key: Array) -> Evolution:
+    def init(self, problem: Problem, library: Library, key: Array) -> CMAESState:
         """A round distribution about a uniform mean."""
         rows = check_count("the batch size of CMA-ES, which is its population,", self.batch_size, 4)
         draws = jnp.zeros((rows, problem.space.size))
         start = self._around(jax.random.uniform(key, (problem.space.size,)))
-        return Evolution(start, draws, draws, jnp.int32(0))
+        return CMAESState(start, draws, draws, jnp.int32(0))
 
-    def adopt(self, problem: Problem, state: Evolution, known: Batch) -> Evolution:
+    def adopt(self, problem: Problem, state: CMAESState, known: Batch) -> CMAESState:
         """Start about the best known point, with a third of the usual step."""
         start = self._around(known.best(1)[0][0])
         return state._replace(distribution=start._replace(sigma=start.sigma / 3))
 
     def ask(
-        self, problem: Problem, state: Evolution, library: Library, key: Array
-    ) -> tuple[Points, Evolution]:
+        self, problem: Problem, state: CMAESState, library: Library, key: Array
+    ) -> tuple[Points, CMAESState]:
         """Sample a generation (equations 38 to 40), after a restart if one is due."""
         start_key, draw_key = jax.random.split(key)
         now, size = state.distribution, problem.space.size
@@ -99,10 +99,10 @@ class CMAES(Method):
         now = select(spent, self._around(jax.random.uniform(start_key, (size,))), now)
         normals = jax.random.normal(draw_key, state.normals.shape)
         steps = jnp.where(spent, normals, jnp.matmul(normals, root.T, precision="highest"))
-        state = Evolution(now, normals, steps, state.restarts + spent)
+        state = CMAESState(now, normals, steps, state.restarts + spent)
         return jnp.clip(now.mean + now.sigma * steps, 0, 1), state
 
-    def tell(self, problem: Problem, state: Evolution, batch: Batch) -> Evolution:
+    def tell(self, problem: Problem, state: CMAESState, batch: Batch) -> CMAESState:
         """Adapt the distribution (equations 41 to 47). Ties keep their random order."""
         now, size = state.distribution, problem.space.size
         rates = _rates(size, self.batch_size)
@@ -144,7 +144,7 @@ class CMAES(Method):
             )
         )
 
-    def counters(self, state: Evolution) -> dict[str, Array]:
+    def counters(self, state: CMAESState) -> dict[str, Array]:
         """The restarts."""
         return {"restarts": state.restarts}
 
@@ -166,7 +166,7 @@ def _cholesky(matrix: Float[Array, "size size"]) -> Float[Array, "size size"]:
     return (jax.custom_batching.sequential_vmap(factor) if on_cpu() else factor)(matrix)
 
 
-def _bound_penalty(state: Evolution, ranked: Float[Array, " batch"]) -> Float[Array, " batch"]:
+def _bound_penalty(state: CMAESState, ranked: Float[Array, " batch"]) -> Float[Array, " batch"]:
     """The price of each sample's overshoot, which keeps the mean from drifting out of the box.
 
     It is measured in standard deviations and in the generation's interquartile range, so the

@@ -10,11 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from osejax.errors import check_count
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
-from osejax.search.perturbation import as_real, check_share, check_size
+from osejax.search.methods.perturbation import as_real, check_share, check_size
 from osejax.systems.model import Model
 
 
-class Population(NamedTuple):
+class DEState(NamedTuple):
     """The members. One that no successful simulation has filled yet is drawn uniformly."""
 
     points: Points
@@ -43,22 +43,20 @@ class DE(Method):
         """The paper's population."""
         return 50
 
-    def init(self, problem: Problem, library: Library, key: Array) -> Population:
+    def init(self, problem: Problem, library: Library, key: Array) -> DEState:
         """An empty population."""
         rows = check_count("the batch size of DE, which is its population,", self.batch_size, 3)
         points = jnp.zeros((rows, problem.space.size))
-        return Population(points, jnp.full(rows, jnp.inf), jnp.zeros(rows, bool))
+        return DEState(points, jnp.full(rows, jnp.inf), jnp.zeros(rows, bool))
 
-    def adopt(self, problem: Problem, state: Population, known: Batch) -> Population:
+    def adopt(self, problem: Problem, state: DEState, known: Batch) -> DEState:
         """Fill the population with the best known points."""
         best = known.best(self.batch_size)
-        return Population(
-            *(old.at[: len(new)].set(new) for old, new in zip(state, best, strict=True))
-        )
+        return DEState(*(old.at[: len(new)].set(new) for old, new in zip(state, best, strict=True)))
 
     def ask(
-        self, problem: Problem, state: Population, library: Library, key: Array
-    ) -> tuple[Points, Population]:
+        self, problem: Problem, state: DEState, library: Library, key: Array
+    ) -> tuple[Points, DEState]:
         """A trial point for each member."""
         pair_key, cross_key, fresh_key = jax.random.split(key, 3)
         rows = self.batch_size
@@ -72,10 +70,10 @@ class DE(Method):
         ready = state.filled & (others.sum(1) >= 2)
         return jnp.where(ready[:, None], trials, jax.random.uniform(fresh_key, trials.shape)), state
 
-    def tell(self, problem: Problem, state: Population, batch: Batch) -> Population:
+    def tell(self, problem: Problem, state: DEState, batch: Batch) -> DEState:
         """Each trial replaces its member unless it is worse."""
         wins = batch.ok & (batch.robustness[:, 0] <= state.robustness)
-        return Population(
+        return DEState(
             jnp.where(wins[:, None], batch.points, state.points),
             jnp.where(wins, batch.robustness[:, 0], state.robustness),
             state.filled | wins,

@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from osejax.errors import InputError, check_count
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
-from osejax.search.perturbation import as_real, check_size
+from osejax.search.methods.perturbation import as_real, check_size
 from osejax.signals.trace import Trace
 from osejax.stl import predicate_scales
-from osejax.stl.smooth import smooth_scores
-from osejax.systems.loops import select
+from osejax.stl.semantics.smooth import smooth_scores
 from osejax.systems.model import Model
+from osejax.trees import select
 
 _ADAM = optax.adam(0.15, b1=0.5, b2=0.9)
 
@@ -31,7 +31,7 @@ class Descent(NamedTuple):
     stalled: Int[Array, ""]  # steps since `best` fell; at `patience` the start is replaced
 
 
-class Descents(NamedTuple):
+class GradientState(NamedTuple):
     """All starts, and why earlier ones were given up."""
 
     starts: Descent
@@ -71,34 +71,36 @@ class Gradient(Method):
         """One start at a time spends the fewest simulations."""
         return 1
 
-    def init(self, problem: Problem, library: Library, key: Array) -> Descents:
+    def init(self, problem: Problem, library: Library, key: Array) -> GradientState:
         """Uniform starts."""
         points = jax.random.uniform(key, (self.batch_size, problem.space.size))
-        return Descents(jax.vmap(self._from)(points), jnp.int32(0), jnp.int32(0))
+        return GradientState(jax.vmap(self._from)(points), jnp.int32(0), jnp.int32(0))
 
-    def adopt(self, problem: Problem, state: Descents, known: Batch) -> Descents:
+    def adopt(self, problem: Problem, state: GradientState, known: Batch) -> GradientState:
         """Start from the best known points."""
         best, _, _ = known.best(self.batch_size)
         points = state.starts.point.at[: len(best)].set(best)
         return state._replace(starts=jax.vmap(self._from)(points))
 
     def ask(
-        self, problem: Problem, state: Descents, library: Library, key: Array
-    ) -> tuple[Points, Descents]:
+        self, problem: Problem, state: GradientState, library: Library, key: Array
+    ) -> tuple[Points, GradientState]:
         """Each start's point, after replacing the spent ones."""
         spent = state.starts.stalled >= self.patience
         fresh = jax.vmap(self._from)(jax.random.uniform(key, state.starts.point.shape))
         starts = jax.vmap(select)(spent, fresh, state.starts)
         return starts.point, state._replace(starts=starts, restarts=state.restarts + spent.sum())
 
-    def loss(self, problem: Problem, state: Descents, row: Int[Array, ""], trace: Trace) -> Array:
+    def loss(
+        self, problem: Problem, state: GradientState, row: Int[Array, ""], trace: Trace
+    ) -> Array:
         """The smooth robustness of the requirement, at this start's temperature."""
         cooled = jnp.maximum(jnp.power(self.cooling, state.starts.age[row]), 0.01)
         scale = predicate_scales(problem.formulas, jax.lax.stop_gradient(trace))
         smooth = smooth_scores(problem.formulas, trace, self.temperature * cooled, scale)
         return smooth[problem.aims[0]]
 
-    def tell(self, problem: Problem, state: Descents, batch: Batch) -> Descents:
+    def tell(self, problem: Problem, state: GradientState, batch: Batch) -> GradientState:
         """One step of the optimiser for each start."""
         gradient: Any = batch.gradient
         usable = jnp.isfinite(gradient).all(1) & (gradient != 0).any(1)
@@ -109,7 +111,7 @@ class Gradient(Method):
         unusable = state.unusable_gradients + (batch.ok & ~usable).sum()
         return state._replace(starts=starts, unusable_gradients=unusable)
 
-    def counters(self, state: Descents) -> dict[str, Array]:
+    def counters(self, state: GradientState) -> dict[str, Array]:
         """The restarts, and the gradients that were zero or not finite."""
         return {"restarts": state.restarts, "unusable_gradients": state.unusable_gradients}
 

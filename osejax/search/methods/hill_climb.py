@@ -8,12 +8,12 @@ from jaxtyping import Array, Bool, Float
 
 from osejax.search.library import Library
 from osejax.search.method import Batch, Points, Problem
-from osejax.search.perturbation import Perturbing, perturb
-from osejax.systems.loops import select
+from osejax.search.methods.perturbation import Perturbing, perturb
 from osejax.systems.model import Model
+from osejax.trees import select
 
 
-class Incumbent(NamedTuple):
+class HillClimbState(NamedTuple):
     """The best point so far, if a simulation has succeeded."""
 
     point: Float[Array, " size"]
@@ -38,17 +38,17 @@ class HillClimb(Perturbing):
         """One step at a time spends the fewest simulations."""
         return 1
 
-    def init(self, problem: Problem, library: Library, key: Array) -> Incumbent:
+    def init(self, problem: Problem, library: Library, key: Array) -> HillClimbState:
         """There is no best point yet."""
-        return Incumbent(jnp.zeros(problem.space.size), jnp.array(jnp.inf), jnp.array(False))
+        return HillClimbState(jnp.zeros(problem.space.size), jnp.array(jnp.inf), jnp.array(False))
 
-    def adopt(self, problem: Problem, state: Incumbent, known: Batch) -> Incumbent:
+    def adopt(self, problem: Problem, state: HillClimbState, known: Batch) -> HillClimbState:
         """Climb from the best known point."""
         return self.tell(problem, state, known)
 
     def ask(
-        self, problem: Problem, state: Incumbent, library: Library, key: Array
-    ) -> tuple[Points, Incumbent]:
+        self, problem: Problem, state: HillClimbState, library: Library, key: Array
+    ) -> tuple[Points, HillClimbState]:
         """Steps from the best point, or uniform points while there is none."""
         step_key, fresh_key = jax.random.split(key)
         uniform = jax.random.uniform(fresh_key, (self.batch_size, problem.space.size))
@@ -56,7 +56,7 @@ class HillClimb(Perturbing):
         steps = perturb(step_key, starts, self.crossover, self.scale)
         return jnp.where(state.exists, steps, uniform), state
 
-    def tell(self, problem: Problem, state: Incumbent, batch: Batch) -> Incumbent:
+    def tell(self, problem: Problem, state: HillClimbState, batch: Batch) -> HillClimbState:
         """Move to the batch's best point unless it is worse."""
-        best = Incumbent(*(column[0] for column in batch.best(1)))
+        best = HillClimbState(*(column[0] for column in batch.best(1)))
         return select(best.exists & (best.robustness <= state.robustness), best, state)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from osejax.errors import InputError, check_count
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
-from osejax.search.seen import Seen
+from osejax.search.methods.seen import Seen
 from osejax.signals.space import InputSpace
 
 _MAX_LEVEL = 20  # finer fractions are lost in float32
@@ -76,7 +76,7 @@ def _as_holds(holds: Sequence[int] | None) -> tuple[int, ...] | None:
     return tuple(check_count("each of holds", hold) for hold in holds)
 
 
-class Drawn(NamedTuple):
+class NonuniformState(NamedTuple):
     """The inputs so far, and the draws since the last new one."""
 
     seen: Seen
@@ -97,31 +97,35 @@ class Nonuniform(Method):
 
     holds: tuple[int, ...] | None = eqx.field(default=None, static=True, converter=_as_holds)
 
-    def init(self, problem: Problem, library: Library, key: Array) -> Drawn:
+    def init(self, problem: Problem, library: Library, key: Array) -> NonuniformState:
         """Nothing is seen yet."""
-        return Drawn(Seen.empty(), jnp.int32(0))
+        return NonuniformState(Seen.empty(), jnp.int32(0))
 
-    def adopt(self, problem: Problem, state: Drawn, known: Batch) -> Drawn:
+    def adopt(self, problem: Problem, state: NonuniformState, known: Batch) -> NonuniformState:
         """The known inputs are not drawn again."""
         return state._replace(seen=state.seen.add(problem.space, known.points, known.ok))
 
     def ask(
-        self, problem: Problem, state: Drawn, library: Library, key: Array
-    ) -> tuple[Points, Drawn]:
+        self, problem: Problem, state: NonuniformState, library: Library, key: Array
+    ) -> tuple[Points, NonuniformState]:
         """Draw until the batch is full of new inputs, or none seems to be left."""
         space, rows = problem.space, self.batch_size
         draws = max(2 * rows, 128)
 
-        def wanting(carry: tuple[Array, Array, Points, Drawn]) -> Array:
+        def wanting(carry: tuple[Array, Array, Points, NonuniformState]) -> Array:
             return (carry[1] < rows) & (carry[3].dry < _DRY_DRAWS)
 
-        def draw(carry: tuple[Array, Array, Points, Drawn]) -> tuple[Array, Array, Points, Drawn]:
+        def draw(
+            carry: tuple[Array, Array, Points, NonuniformState],
+        ) -> tuple[Array, Array, Points, NonuniformState]:
             turn, filled, points, (seen, dry) = carry
             drawn = sample_nonuniform(jax.random.fold_in(key, turn), space, draws, self.holds)
             novel = seen.novel(space, drawn)
             place = jnp.where(novel, filled + jnp.cumsum(novel) - 1, rows)
             taken = place < rows
-            state = Drawn(seen.add(space, drawn, taken), jnp.where(novel.any(), 0, dry + draws))
+            state = NonuniformState(
+                seen.add(space, drawn, taken), jnp.where(novel.any(), 0, dry + draws)
+            )
             filled += taken.sum(dtype=jnp.int32)
             return turn + 1, filled, points.at[place].set(drawn, mode="drop"), state
 

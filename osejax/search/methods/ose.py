@@ -13,7 +13,7 @@ from osejax.backend import on_cpu
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Points, Problem
-from osejax.search.perturbation import Perturbing, perturb
+from osejax.search.methods.perturbation import Perturbing, perturb
 from osejax.signals.trace import check_names
 
 LEVELS = (4 / 7, 2 / 7, 1 / 7)

@@ -6,7 +6,7 @@ from jaxtyping import Array
 
 from osejax.search.library import Library
 from osejax.search.method import Points, Problem
-from osejax.search.perturbation import Perturbing, perturb
+from osejax.search.methods.perturbation import Perturbing, perturb
 
 
 class RandomGraph(Perturbing):

@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool
 
 from osejax.search.library import Library
 from osejax.search.method import Batch, Points, Problem
-from osejax.search.perturbation import Perturbing, perturb
+from osejax.search.methods.perturbation import Perturbing, perturb
 from osejax.systems.model import Model
 
 
-class Walkers(NamedTuple):
+class RandomWalkState(NamedTuple):
     """Each walker's last successful point, if it has one."""
 
     points: Points
@@ -32,26 +32,26 @@ class RandomWalk(Perturbing):
         """Few enough that each walk gets long."""
         return 16
 
-    def init(self, problem: Problem, library: Library, key: Array) -> Walkers:
+    def init(self, problem: Problem, library: Library, key: Array) -> RandomWalkState:
         """No walker has a place yet."""
         rows = self.batch_size
-        return Walkers(jnp.zeros((rows, problem.space.size)), jnp.zeros(rows, bool))
+        return RandomWalkState(jnp.zeros((rows, problem.space.size)), jnp.zeros(rows, bool))
 
-    def adopt(self, problem: Problem, state: Walkers, known: Batch) -> Walkers:
+    def adopt(self, problem: Problem, state: RandomWalkState, known: Batch) -> RandomWalkState:
         """Walk on from the latest known points."""
         latest = jnp.resize(known.points[::-1], state.points.shape)
-        return Walkers(latest, jnp.ones_like(state.placed))
+        return RandomWalkState(latest, jnp.ones_like(state.placed))
 
     def ask(
-        self, problem: Problem, state: Walkers, library: Library, key: Array
-    ) -> tuple[Points, Walkers]:
+        self, problem: Problem, state: RandomWalkState, library: Library, key: Array
+    ) -> tuple[Points, RandomWalkState]:
         """One step for each walker."""
         step_key, fresh_key = jax.random.split(key)
         steps = perturb(step_key, state.points, self.crossover, self.scale)
         uniform = jax.random.uniform(fresh_key, steps.shape)
         return jnp.where(state.placed[:, None], steps, uniform), state
 
-    def tell(self, problem: Problem, state: Walkers, batch: Batch) -> Walkers:
+    def tell(self, problem: Problem, state: RandomWalkState, batch: Batch) -> RandomWalkState:
         """Move, unless the simulation failed."""
         points = jnp.where(batch.ok[:, None], batch.points, state.points)
-        return Walkers(points, state.placed | batch.ok)
+        return RandomWalkState(points, state.placed | batch.ok)

@@ -15,7 +15,7 @@ from osejax.signals.files.times import time_reader
 from osejax.signals.trace import as_seconds
 
 
-class Table(NamedTuple):
+class Samples(NamedTuple):
     """Time stamps in seconds and in order, finite values by name, and the number of each row."""
 
     time: Float[np.ndarray, " rows"]
@@ -31,7 +31,7 @@ class _Fault(NamedTuple):
     cell: str
 
 
-def read_table(raw: RawTable, signals: Sequence[str] | None, options: Options) -> Table:
+def read_table(raw: RawTable, signals: Sequence[str] | None, options: Options) -> Samples:
     """Read the named columns of a table, or all that hold numbers."""
     if options.decimal not in (None, ".", ","):
         raise InputError(f"the decimal mark must be '.' or ',', not {options.decimal!r}.")
@@ -57,7 +57,7 @@ class _Reader:
             picked = [s.pick(c) for s, c in zip(signals, columns[len(times) :], strict=True)]
             yield lines, columns[: len(times)], picked
 
-    def read(self) -> Table:
+    def read(self) -> Samples:
         numbers, size = [], 0
         blocks: dict[str, list[np.ndarray]] = {name: [] for name in self.signals}
         try:
@@ -72,7 +72,7 @@ class _Reader:
             row, problem = error.args
             raise self.raw.error(np.concatenate(numbers)[row], f"the time {problem}") from None
         values = {name: np.concatenate(blocks.pop(name)) for name in self.signals}
-        table = Table(time, values, np.concatenate(numbers))
+        table = Samples(time, values, np.concatenate(numbers))
         if self.fault:
             raise self.describe(self.fault, table)
         self.check_order(table)
@@ -98,7 +98,7 @@ class _Reader:
                 break
         return values
 
-    def describe(self, fault: _Fault, table: Table) -> InputError:
+    def describe(self, fault: _Fault, table: Samples) -> InputError:
         row, name, cell = fault
         if not cell:
             cause = (
@@ -141,7 +141,7 @@ class _Reader:
             )
         return usual
 
-    def check_order(self, table: Table) -> None:
+    def check_order(self, table: Samples) -> None:
         if (breaks := np.flatnonzero(np.diff(table.time) < 0)).size:
             row = breaks[0]
             before, after = table.time[row : row + 2].tolist()
@@ -151,7 +151,7 @@ class _Reader:
                 f"{table.lines[row]}. Sort the rows, or keep one recording in a file.",
             )
 
-    def held(self, table: Table) -> Table:
+    def held(self, table: Samples) -> Samples:
         """Fill each empty cell from its own instant if that has a value, and else from above.
 
         Where each signal of an instant has its own row, no row then mixes old and new values.
@@ -176,7 +176,7 @@ class _Reader:
         return table._replace(columns=columns)
 
 
-def _without_copies(table: Table) -> Table:
+def _without_copies(table: Samples) -> Samples:
     """Drop the rows that only repeat the one above."""
     is_new = np.append(True, table.time[1:] != table.time[:-1])
     if is_new.all():
@@ -184,4 +184,4 @@ def _without_copies(table: Table) -> Table:
     for values in table.columns.values():
         is_new[1:] |= values[1:] != values[:-1]
     columns = {name: values[is_new] for name, values in table.columns.items()}
-    return Table(table.time[is_new], columns, table.lines[is_new])
+    return Samples(table.time[is_new], columns, table.lines[is_new])

@@ -1,0 +1,129 @@
+"""`osejax simulate`."""
+
+import functools
+from typing import Annotated, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from osejax.cli import options, streams
+from osejax.cli.models import open_model, parse_parameters
+from osejax.cli.options import argument
+from osejax.errors import InputError
+from osejax.results.collect import FAILURE_REASONS, fixed_settings
+from osejax.signals.files import format_trace
+from osejax.signals.files.formats import parse_input
+from osejax.signals.files.raw import Options
+from osejax.signals.files.recordings import open_recording
+from osejax.signals.files.settings import parse_settings
+from osejax.signals.space import InputSpace
+from osejax.signals.trace import Status, Trace
+from osejax.stl.semantics.endings import ended_early, produced
+from osejax.systems.model import Model
+from osejax.systems.replaying import Replayer, replayer_for
+
+
+def simulate(
+    model_name: options.ModelName,
+    file: Annotated[
+        str, argument("INPUT.csv", "A time column and one for each input, or - for standard input.")
+    ],
+    horizon: options.Horizon = None,
+    segments: options.Segments = None,
+    output_step: options.OutputStep = None,
+    interpolation: options.Interpolation = None,
+    parameters: options.Parameters = None,
+    inputs: options.Inputs = None,
+    timeout: options.Timeout = None,
+    workers: options.Workers = None,
+    delimiter: options.Delimiter = None,
+    decimal: options.DecimalMark = None,
+    time_column: options.TimeColumn = None,
+    step: options.Step = None,
+    hold: options.Hold = False,
+    sheet: options.Sheet = None,
+) -> None:
+    """Simulate one input in float64, and print the outputs as CSV.
+
+    Options override the settings in the file's comments, and those override the model's.
+    """
+    reading = Options(delimiter, decimal, time_column, hold, sheet)
+    recording = open_recording(options.input_path(file), reading)
+    in_file = parse_settings(recording.text, recording.name)
+    given = parse_parameters(model_name, parameters)
+    settings = in_file | options.given(
+        inputs=options.parse_bounds("--input", inputs),
+        horizon=horizon,
+        output_step=output_step,
+        step=step,
+        interpolation=interpolation,
+        parameters=in_file.get("parameters", {}) | given,
+        timeout=timeout,
+        workers=workers,
+    )
+    from_file = {n: v for n, v in in_file.get("parameters", {}).items() if n not in given}
+    compare = functools.partial(_notify_overrides, from_file, None if step else in_file.get("step"))
+    with streams.prints_diverted():
+        model = open_model(model_name, settings, needs_bounds=False, as_written=compare)
+        times, rows, _ = parse_input(recording, model.space.names)
+        if options.parse_segments(segments) not in (None, len(times), times.tolist()):
+            raise InputError(
+                f"--segments {segments} does not match the {len(times)} rows of {file}. "
+                "Leave it out: the file gives the times."
+            )
+        if not np.array_equal(times, model.replace(segments=len(times)).space.times):
+            model = model.replace(segments=times.tolist())
+        else:  # as the search had it
+            model = model.replace(segments=len(times))
+        _notify_oddities(model.space, rows)
+        replayer = replayer_for(model)
+        trace = replayer.trace(rows, {})
+    _print(trace, replayer)
+
+
+def _notify_overrides(parameters: dict[str, Any], step: float | None, model: Model) -> None:
+    """A counterexample's file holds the values of its day, which would hide a fix to the model."""
+    own = fixed_settings(model)
+    for name, value in parameters.items():
+        default = own["parameters"].get(name, value)
+        if name not in model.space.searched and np.any(default != value):
+            streams.notify(
+                f"The file sets {name} to {value}, but the model has {default}. The file's value "
+                f"is used; --param {name}={default} takes the model's."
+            )
+    if step is not None and own.get("step", step) != step:
+        streams.notify(
+            f"The file sets the step to {step}, but the model has {own['step']}. The file's value "
+            f"is used; --step {own['step']} takes the model's."
+        )
+
+
+def _notify_oddities(space: InputSpace, rows: Float[np.ndarray, "segments inputs"]) -> None:
+    if space.times[-1] > space.horizon * (1 + 1e-9):
+        streams.notify(
+            f"The input goes on to {space.times[-1]:g} s, but the simulation ends at "
+            f"{space.horizon:g} s. --horizon changes that."
+        )
+    for (name, (lower, upper)), column in zip(space.inputs.items(), rows.T, strict=True):
+        if lower < upper and not lower <= column.min() <= column.max() <= upper:
+            streams.notify(
+                f"{name} leaves the model's bounds, {lower:g} to {upper:g}. It is used as given."
+            )
+
+
+def _print(trace: Trace, replayer: Replayer) -> None:
+    """Print the samples that were produced, which may hold a violation even if it then failed."""
+    status, count = Status(int(trace.status)), int(produced(np, trace))
+    if replayer.notice:
+        streams.notify(replayer.notice)
+    if count:
+        signals = {name: values[:count] for name, values in trace.signals.items()}
+        streams.write_result(
+            format_trace(Trace(trace.time[:count], signals, integer=trace.integer))
+        )
+    if ended_early(status):
+        held = " The last row holds its final values." * (status == Status.ENDED_OFF_GRID)
+        streams.notify(f"The simulation ended early: {replayer.reason}{held}")
+    elif status != Status.OK:
+        reason = replayer.reason or f"{FAILURE_REASONS.get(status, status.name)}."
+        raise InputError(f"the simulation failed: {reason}")

@@ -1,0 +1,1 @@
+"""Results as text, plots and pages, and progress while a search runs."""

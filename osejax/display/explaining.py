@@ -1,0 +1,87 @@
+"""A verdict in sentences."""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from osejax.signals.trace import Status, Trace
+from osejax.stl.explanation import witness
+from osejax.stl.explanation.sentences import describe, seconds
+from osejax.stl.semantics.endings import produced
+from osejax.stl.semantics.exact import Exact
+from osejax.stl.semantics.scoring import plan_for
+
+if TYPE_CHECKING:
+    from osejax.results.result import Verdict
+
+
+def counted(number: int, noun: str) -> str:
+    """A count with its noun, such as `1,200 simulations`."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def assignments(parameters: Mapping[str, Any]) -> list[str]:
+    """Each parameter with its value, such as `k = 1.25`."""
+    digits: Any = {"float_kind": "{:.6g}".format}
+    return [
+        f"{name} = {np.array2string(np.asarray(value, float), separator=', ', formatter=digits)}"
+        for name, value in parameters.items()
+    ]
+
+
+def explain(verdict: "Verdict") -> str:
+    """See `Verdict.explain`."""
+    return " ".join(_sentences(verdict))
+
+
+def _sentences(verdict: "Verdict") -> Iterator[str]:
+    spent = counted(verdict.simulations, "simulation")
+    if verdict.trace is None:
+        yield f"Not judged: none of {spent} gave a trace on which the requirement has a value."
+    elif verdict.falsified:
+        yield _reasons(verdict, verdict.trace)
+        if verdict.marginal:
+            yield "The violation is marginal: no larger than the error of the simulation."
+        if verdict.ended_early:
+            last = seconds(verdict.trace, max(int(produced(np, verdict.trace)) - 1, 0))
+            if verdict.trace.status == Status.ENDED_OFF_GRID:
+                yield f"The simulation ended just before {last}, where its last values are shown."
+            else:
+                yield f"The simulation has no samples after {last}."
+            yield "No continuation could mend this."
+        if verdict.repeatable is False:
+            yield "It is not repeatable: simulated again, the input satisfied the requirement."
+    else:
+        yield f"Not falsified in {spent}, which is no proof that the requirement holds."
+        reasons = _reasons(verdict, verdict.trace)
+        yield f"On the closest trace it is {reasons[0].lower()}{reasons[1:]}"
+        yield from _warnings(verdict)
+
+
+def _reasons(verdict: "Verdict", trace: Trace) -> str:
+    """`stl.explain`'s sentence, but silent on premises: one trace cannot say "never"."""
+    plan = plan_for((verdict.formula,), trace)
+    findings = witness.findings(plan, Exact(np, trace).run(plan, keep=True))
+    with np.errstate(all="ignore"):
+        return describe(
+            trace, not verdict.falsified, verdict.robustness, findings, [], verdict.by_cut
+        )
+
+
+def _warnings(verdict: "Verdict") -> Iterator[str]:
+    premises = verdict._premises
+    for premise in premises.met_elsewhere:
+        yield f"This trace does not meet the premise {premise}, but others in the run do."
+    for premise in premises.unmet:
+        if premises.searched is None:
+            yield (
+                f"Warning: the premise {premise} was never met on the closest trace, so its "
+                "conclusion may be untested. No library with its outputs was kept to look in."
+            )
+        else:
+            yield (
+                f"Warning: the premise {premise} was never met in the "
+                f"{counted(premises.searched, 'trace')} that the run's library kept, so they do "
+                "not test its conclusion."
+            )

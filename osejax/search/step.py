@@ -1,0 +1,205 @@
+"""One search's state, and the pure steps around its simulations.
+
+A job is one run, or one run on one requirement. A round is `record`, `propose`, the simulations,
+and `accept`. Violations wait in the batch between rounds, so that the host can replay them first.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from osejax.errors import InputError
+from osejax.search.library import EMPTY, Library
+from osejax.search.method import Batch, Method, Problem
+from osejax.signals.trace import Status, Trace
+from osejax.trees import select
+
+
+class Job(eqx.Module):
+    """Everything that a search needs to go on.
+
+    Attributes:
+        key: The raw data of the run's random key.
+        asks: The number of batches asked for.
+        inherited: The best points of a starting library, which are simulated first; else NaN.
+        state: The method's state.
+        batch: The latest batch. The budget may cut it short; a larger one completes it.
+        waiting: Its rows that have not been simulated yet.
+        fresh: Its rows that have been simulated, but not recorded.
+        simulations: The number so far, fresh ones included.
+        endings: The number of recorded simulations with each `Status`.
+        exhausted: Whether the method has run out of points.
+        falsified: The aims with a confirmed counterexample.
+        best_point: For each aim, the recorded point of least robustness.
+        best_robustness: Its robustness.
+        best_simulation: Its number, counted from 1, or 0 if there is none.
+    """
+
+    key: UInt32[Array, " 2"]
+    asks: Int[Array, ""]
+    inherited: Float[Array, "aims size"]
+    state: Any
+    library: Library
+    batch: Batch
+    waiting: Bool[Array, " batch"]
+    fresh: Bool[Array, " batch"]
+    simulations: Int[Array, ""]
+    endings: Int[Array, " statuses"]
+    exhausted: Bool[Array, ""]
+    falsified: Bool[Array, " aims"]
+    best_point: Float[Array, "aims size"]
+    best_robustness: Float[Array, " aims"]
+    best_simulation: Int[Array, " aims"]
+
+
+class Limits(eqx.Module):
+    """When a job ends: at its budget, or once all aims are falsified if it may stop early."""
+
+    budget: Int[Array | np.ndarray, ""]
+    stop_early: Bool[Array | np.ndarray, ""]
+
+
+def begin(problem: Problem, method: Method, library: Library, key: UInt32[Array, " 2"]) -> Job:
+    """A job that has simulated nothing."""
+    model, rows, aims = problem.model, method.batch_size, len(problem.aims)
+    points = jnp.zeros((rows, problem.space.size), float)
+    traces = Trace(
+        model.stamps,
+        dict.fromkeys(model.outputs, jnp.zeros((rows, model.time.size), float)),
+        integer=model.integer_outputs,
+        status=jnp.full(rows, EMPTY, jnp.int32),
+    )
+    state = method.init(problem, library, _key_for(key, jnp.int32(0)))
+    return Job(
+        key=key,
+        asks=jnp.int32(0),
+        inherited=jnp.full((aims, problem.space.size), jnp.nan, float),
+        state=jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state),
+        library=library,
+        batch=Batch(
+            points,
+            traces,
+            jnp.full((rows, aims), jnp.inf, float),
+            jnp.zeros((rows, aims), bool),
+            points if method.differentiates else None,
+        ),
+        waiting=jnp.zeros(rows, bool),
+        fresh=jnp.zeros(rows, bool),
+        simulations=jnp.int32(0),
+        endings=jnp.zeros(len(Status), jnp.int32),
+        exhausted=jnp.array(False),
+        falsified=jnp.zeros(aims, bool),
+        best_point=jnp.zeros((aims, problem.space.size), float),
+        best_robustness=jnp.full(aims, jnp.inf, float),
+        best_simulation=jnp.zeros(aims, jnp.int32),
+    )
+
+
+def is_live(job: Job, limits: Limits) -> Bool[Array, "*jobs"]:
+    """Whether a job has more to simulate."""
+    solved = limits.stop_early & job.falsified.all(-1) & ~job.waiting.any(-1)
+    return (job.simulations < limits.budget) & ~job.exhausted & ~solved
+
+
+def suspects(job: Job) -> Bool[Array, "*jobs batch aims"]:
+    """The fresh violations that would be the first for their requirement."""
+    return job.fresh[..., None] & job.batch.violated & ~job.falsified[..., None, :]
+
+
+def record(job: Job) -> Job:
+    """Move the fresh rows into the library and the tallies. Of equal points, the earliest stays."""
+    batch, fresh = job.batch, job.fresh
+    numbers = job.simulations - fresh.sum(dtype=jnp.int32) + jnp.cumsum(fresh, dtype=jnp.int32)
+    ended = fresh[:, None] & (batch.traces.status[:, None] == jnp.arange(len(Status)))
+    # The cap puts a trace of infinite robustness ahead of the rows that do not count.
+    capped = jnp.minimum(batch.robustness, jnp.finfo(batch.robustness.dtype).max)
+    judged = fresh[:, None] & (batch.ok[:, None] | batch.violated)
+    row = jnp.where(judged, capped, jnp.inf).argmin(0)
+    robustness = jnp.take_along_axis(batch.robustness, row[None], 0)[0]
+    better = (robustness < job.best_robustness) | (job.best_simulation == 0)
+    better &= judged.any(0)
+    return dataclasses.replace(
+        job,
+        library=job.library.add(batch.points, batch.traces, fresh),
+        endings=job.endings + ended.sum(0, dtype=jnp.int32),
+        fresh=jnp.zeros_like(fresh),
+        best_point=jnp.where(better[:, None], batch.points[row], job.best_point),
+        best_robustness=jnp.where(better, robustness, job.best_robustness),
+        best_simulation=jnp.where(better, numbers[row], job.best_simulation),
+    )
+
+
+def propose(
+    problem: Problem, method: Method, job: Job, limits: Limits
+) -> tuple[Job, Bool[Array, " batch"]]:
+    """If the last batch is complete, tell it and ask for the next. Also returns the rows due."""
+    problem = dataclasses.replace(problem, falsified=job.falsified)
+    live = is_live(job, limits)
+    renews = live & ~job.waiting.any()
+    asks = renews & jnp.isnan(job.inherited).all()
+    state = _same_kind(method, method.tell(problem, job.state, job.batch), job.state)
+    state = select(job.asks > 0, state, job.state)
+    asked = method.ask(problem, state, job.library, _key_for(job.key, job.asks + 1))
+    if not isinstance(asked, tuple) or len(asked) != 2:
+        raise InputError(f"{type(method).__name__}.ask must end with `return points, state`.")
+    points, state = asked
+    if jnp.shape(points) != job.batch.points.shape:
+        raise InputError(
+            f"{type(method).__name__}.ask returned points of shape {jnp.shape(points)}, but they "
+            f"must have shape (batch_size, space.size), which is {job.batch.points.shape}."
+        )
+    queue = jnp.concatenate([job.inherited, jnp.full_like(job.batch.points, jnp.nan)])
+    points = jnp.where(asks, points, queue[: len(points)])
+    proposed = ~jnp.isnan(points).any(-1)
+    points = jnp.where(proposed[:, None], jnp.clip(points, 0, 1), 0).astype(float)
+    batch = eqx.tree_at(
+        lambda b: (b.points, b.traces.status, b.robustness, b.violated),
+        job.batch,
+        (
+            jnp.where(renews, points, job.batch.points),
+            jnp.where(renews, EMPTY, job.batch.traces.status),
+            jnp.where(renews, jnp.inf, job.batch.robustness),
+            job.batch.violated & ~renews,
+        ),
+    )
+    job = dataclasses.replace(
+        job,
+        asks=job.asks + asks,
+        inherited=jnp.where(renews, queue[len(points) :], job.inherited),
+        state=select(asks, _same_kind(method, state, job.state), job.state),
+        batch=batch,
+        waiting=jnp.where(renews, proposed, job.waiting),
+        exhausted=job.exhausted | (renews & ~proposed.any()),
+    )
+    affordable = jnp.cumsum(job.waiting) <= limits.budget - job.simulations
+    return job, live & job.waiting & affordable
+
+
+def accept(job: Job, batch: Batch, simulated: Bool[Array, "*jobs batch"]) -> Job:
+    """Take the batch back with the rows in `simulated` filled in, and count them."""
+    return dataclasses.replace(
+        job,
+        batch=batch,
+        waiting=job.waiting & ~simulated,
+        fresh=simulated,
+        simulations=job.simulations + simulated.sum(-1, dtype=jnp.int32),
+    )
+
+
+def _key_for(data: UInt32[Array, " 2"], step: Int[Array, ""]) -> Array:
+    return jax.random.fold_in(jax.random.wrap_key_data(data, impl="threefry2x32"), step)
+
+
+def _same_kind(method: Method, new: Any, old: Any) -> Any:
+    shapes = [jax.tree.map(jnp.shape, state) for state in (new, old)]
+    if jax.tree.flatten(shapes[0]) != jax.tree.flatten(shapes[1]):
+        raise InputError(
+            f"the state of {type(method).__name__} must keep its shapes, but {shapes[1]} from "
+            f"init became {shapes[0]}."
+        )
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)

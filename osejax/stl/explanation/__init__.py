@@ -1,0 +1,1 @@
+"""Why a trace satisfies or violates a formula."""

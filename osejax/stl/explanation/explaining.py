@@ -1,0 +1,139 @@
+"""Why a trace satisfies or violates a formula."""
+
+import dataclasses
+
+import numpy as np
+
+from osejax.errors import InputError
+from osejax.signals.trace import Status, Trace
+from osejax.stl.explanation import witness
+from osejax.stl.explanation.sentences import describe, seconds
+from osejax.stl.semantics.endings import is_partial
+from osejax.stl.semantics.exact import Exact, evaluate, may_hold_later, require_single
+from osejax.stl.semantics.margins import Margins
+from osejax.stl.semantics.plan import Span
+from osejax.stl.semantics.scoring import as_tuple, plan_for
+from osejax.stl.syntax.formula import Formula
+from osejax.stl.syntax.nodes import COMPARISONS, signal_names
+from osejax.stl.syntax.printing import show
+
+
+@dataclasses.dataclass(frozen=True)
+class Evidence:
+    """A predicate whose truth over an interval helps to decide a verdict.
+
+    Attributes:
+        predicate: The comparison, as written.
+        signals: The names of the signals it reads.
+        instant: The deciding time stamp in seconds, from `start` to `end`.
+        start: The first time stamp of the interval in which it matters and keeps this truth.
+        end: The last one.
+        values: The value of each of `signals` at `instant`.
+        holds: Whether the predicate is true there.
+        margin: The predicate's own robustness at `instant`.
+    """
+
+    predicate: Formula
+    signals: tuple[str, ...]
+    instant: float
+    start: float
+    end: float
+    values: tuple[float, ...]
+    holds: bool
+    margin: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Explanation:
+    """A verdict on one trace, with its reasons. `str` gives them in words.
+
+    Attributes:
+        satisfied: The Boolean verdict.
+        robustness: The exact robustness. If finite, its size is the smallest among the
+            margins of `evidence`.
+        evidence: The predicates that decide the verdict, in order of time.
+        unmet_premises: The implications whose premise is false wherever they are consulted.
+        by_cut: Whether the only cause of a violation is that the trace ends.
+        text: All this in words.
+    """
+
+    satisfied: bool
+    robustness: float
+    evidence: tuple[Evidence, ...]
+    unmet_premises: tuple[Formula, ...]
+    by_cut: bool
+    text: str = dataclasses.field(repr=False)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def explain(formula: Formula | str, trace: Trace) -> Explanation:
+    """Judge one trace, and find which predicates decide the verdict, when, and with what values.
+
+    Where several parts must hold, each gives evidence; among alternatives, the strongest does.
+    A window that must hold throughout is followed at its weakest instant. Nothing is compiled.
+
+    Raises:
+        InputError: If a signal is unknown, a window is too narrow to hold a sample, or a value
+            that the verdict needs is NaN.
+    """
+    formulas = as_tuple(formula)
+    require_single(formulas, trace)
+    exact, plan = Exact(np, trace), plan_for(formulas, trace)
+    scores = exact.run(plan, keep=True)
+    score = scores[plan.roots[0]][:1]
+    if is_partial(trace) and np.isnan(evaluate(formulas, trace)[0][0]):
+        raise InputError(
+            f"the simulation stopped with the status {Status(int(trace.status)).name}, and what it "
+            "produced does not settle the verdict. Mend the model, or shorten the requirement."
+        )
+    if np.isnan(score[0]):
+        raise _undefined(scores, trace)
+    satisfied, robustness = bool(score[0] > 0), float(exact.without_nudge(score)[0])
+    by_cut = not satisfied and may_hold_later(plan, trace)
+    findings, idle = witness.findings(plan, scores), witness.idle_implications(plan, scores)
+    with np.errstate(all="ignore"):
+        return Explanation(
+            satisfied,
+            robustness,
+            tuple(_evidence(f, exact.margins) for f in findings if f.node.op in COMPARISONS),
+            tuple(map(Formula, idle)),
+            by_cut,
+            describe(trace, satisfied, robustness, findings, idle, by_cut),
+        )
+
+
+def refuse_nan(trace: Trace, signals: tuple[str, ...], span: Span) -> None:
+    """Refuse a trace on which one of `signals` is NaN within `span`."""
+    for name in signals:
+        if (gaps := np.flatnonzero(np.isnan(np.asarray(trace[name])[slice(*span)]))).size:
+            raise InputError(
+                f"signal {name!r} is NaN at {seconds(trace, span[0] + gaps[0])}, so there is no "
+                "verdict. Fill in that sample or leave it out."
+            )
+
+
+def _undefined(scores: witness.Scores, trace: Trace) -> InputError:
+    step = next(step for step, score in scores.items() if np.isnan(score).any())
+    refuse_nan(trace, signal_names(step.node), step.span)
+    instant = step.span[0] + int(np.isnan(scores[step]).argmax())
+    return InputError(
+        f"{show(step.node)} has no value at {seconds(trace, instant)}, as with 0 / 0, so there is "
+        "no verdict. Rewrite it, for example by multiplying out a division."
+    )
+
+
+def _evidence(finding: witness.Reason, margins: Margins) -> Evidence:
+    node, holds, instant, (start, stop), _ = finding
+    trace, signals = margins.trace, signal_names(node)
+    return Evidence(
+        predicate=Formula(node),
+        signals=signals,
+        instant=float(trace.time[instant]),
+        start=float(trace.time[start]),
+        end=float(trace.time[stop - 1]),
+        values=tuple(float(np.asarray(trace[name])[instant]) for name in signals),
+        holds=holds,
+        margin=float(margins.compare(node, (instant, instant + 1))[0][0]) + 0.0,
+    )

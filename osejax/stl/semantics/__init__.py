@@ -1,0 +1,1 @@
+"""Scoring formulas on traces: exactly, smoothly, and by their distance from violation."""

@@ -1,0 +1,105 @@
+"""How far a trace is from violating a formula: a guide with a slope where robustness is flat."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from osejax.signals.trace import Trace
+from osejax.stl.semantics.folds import pad
+from osejax.stl.semantics.plan import Span, Step
+from osejax.stl.semantics.scales import as_scale, scales_by_predicate
+from osejax.stl.semantics.scoring import (
+    Formulas,
+    Semantics,
+    as_tuple,
+    on_host_or_device,
+    shaped_like,
+)
+from osejax.stl.semantics.windows import Window
+from osejax.stl.syntax.formula import Formula
+
+# Keeps a predicate that fails by a margin of 0 apart from one that holds.
+_LEAST_SHORTFALL = 1e-12
+
+
+class Shortfall(Semantics):
+    """How far each step is from holding. Scores are never negative, so sums never cancel."""
+
+    true, false = 0.0, np.inf
+
+    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
+        """Count whole numbers in whole steps: gear 3 lacks 1 of `gear > 3`, at a margin of 0."""
+
+        def lacking(step: Step) -> float:
+            if not self.margins.is_whole(step.node):
+                return 0.0
+            if step.node.op in ("==", "!="):
+                return 0.5
+            return float((step.node.op in ("<", ">")) == step.positive)
+
+        return margin - self.margins.per_member(list(map(lacking, steps))).astype(margin.dtype)
+
+    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
+        """The scaled shortfall; infinite where the margin is undefined."""
+        shortfall = self.xp.where(holds, 0, abs(margin) * inverse_scale + _LEAST_SHORTFALL)
+        return self.xp.where(self.xp.isnan(margin), np.inf, shortfall)
+
+    def both(self, first: Any, second: Any) -> Any:
+        """The sum."""
+        return first + second
+
+    def either(self, first: Any, second: Any) -> Any:
+        """The nearer alternative."""
+        return self.xp.minimum(first, second)
+
+    def reduce(self, scores: Any, every: bool) -> Any:
+        """The sum or the least."""
+        return (self.xp.sum if every else self.xp.min)(scores, axis=0, keepdims=True)
+
+    def weighted(self, joined: Any, sizes: np.ndarray) -> Any:
+        """The mean over the window."""
+        return joined * (1 / np.maximum(sizes, 1)).astype(self.margins.dtype)
+
+    def until(self, hold: Any, goal: Any, window: Window) -> Any:
+        """Each sample of `hold` weighs as it would in a mean over the longest wait."""
+        longest_wait = max(1, int((window.high - window.lead.low).max()) - 1)
+        return super().until(hold / longest_wait, goal, window)
+
+    def release(self, hold: Any, goal: Any, window: Window) -> Any:
+        """`goal` lasts through the window, or `hold` comes before it, or within it in time."""
+        first, last = window.span
+        (hold,) = pad(self.xp, (hold,), (self.false,), last - window.start)
+        early = self.eventually(hold[: window.lead.span[1] - window.start], window.lead)
+        releases = hold[first - window.start :] + goal
+        within = self._reach(goal / max(1, window.width), releases, window, dual=False)
+        return self.either(self.always(goal, window), self.either(early, within))
+
+
+@on_host_or_device
+def _violation_distance(xp: Any, formulas: tuple[Formula, ...], trace: Trace, scale: Any) -> Any:
+    return Shortfall(xp, trace, scales_by_predicate(formulas, scale)).first_instant(
+        formulas, positive=False
+    )
+
+
+def violation_distance(
+    formulas: Formulas, trace: Trace, scale: Float[ArrayLike, " predicates"] | None = None
+) -> Float[Array, "*batch_and_formulas"]:
+    """How far each trace is from violating each formula: 0 if it does, and positive otherwise.
+
+    For the violation to happen, some predicates must change their truth. Each one's shortfall
+    is divided by its scale, summed over parts that must all hold, averaged over windows that
+    must hold throughout, and the least is taken among alternatives. An integer's shortfall counts
+    whole steps. The distance is infinite if no change could violate the formula, and never NaN.
+
+    Args:
+        formulas: One formula or its text, or a sequence or mapping of them.
+        trace: One trace or a batch.
+        scale: A positive number for each of `predicates(formulas)`, usually from
+            `predicate_scales`. Default: all 1.
+
+    Returns:
+        Shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
+    """
+    return shaped_like(formulas, _violation_distance(as_tuple(formulas), trace, as_scale(scale)))

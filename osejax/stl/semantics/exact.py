@@ -1,0 +1,175 @@
+"""Exact robustness and the Boolean verdict, from one pass."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from osejax.errors import InputError
+from osejax.signals.trace import Status, Trace
+from osejax.stl.semantics.endings import is_partial, moved_back, produced
+from osejax.stl.semantics.folds import along_time
+from osejax.stl.semantics.plan import Plan, Span, Step
+from osejax.stl.semantics.scoring import (
+    Formulas,
+    Semantics,
+    as_tuple,
+    on_host_or_device,
+    plan_for,
+    require_trace,
+)
+from osejax.stl.semantics.windows import Window, locate
+from osejax.stl.syntax.formula import Formula
+
+
+class Exact(Semantics):
+    """Minima and maxima of margins, where a margin of 0 is nudged towards the predicate's truth.
+
+    No score is then 0, so its sign is the Boolean semantics. The nudge is the smallest normal
+    number, since XLA flushes smaller ones to 0.
+
+    Past the end of a partial trace every predicate counts as true, and so does its negation. No
+    continuation could score more than that, so a negative score is a violation beyond mending.
+    """
+
+    overlaps = True
+
+    def __init__(self, xp: Any, trace: Trace) -> None:
+        super().__init__(xp, trace)
+        may_be_partial = xp is not np or np.any(is_partial(trace))
+        self.produced = produced(xp, trace) if may_be_partial else None
+
+    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
+        """Infinite at the samples that were not produced."""
+        if self.produced is None:
+            return margin
+        instants = along_time(np.arange(*span, dtype=np.int32), margin)
+        return self.xp.where(instants < self.produced, margin, self.true)
+
+    def first_instant(self, formulas: tuple[Formula, ...], positive: bool = True) -> Any:
+        """NaN where a partial trace leaves the verdict open."""
+        scores, trace = super().first_instant(formulas, positive), self.margins.trace
+        if self.produced is None:
+            return scores
+        read = [locate(trace.stamps, (0, formula.horizon), 0, 1).high[0] for formula in formulas]
+        is_complete = np.array(read, np.int32) <= self.produced[..., None]
+        return self.xp.where(is_complete | (scores < 0), scores, np.nan)
+
+    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
+        """The nudged margin."""
+        xp, tiny = self.xp, np.finfo(self.margins.dtype).tiny
+        return xp.where(abs(margin) < tiny, margin + xp.where(holds, tiny, -tiny), margin)
+
+    def both(self, first: Any, second: Any) -> Any:
+        """The lower score."""
+        return self.xp.minimum(first, second)
+
+    def either(self, first: Any, second: Any) -> Any:
+        """The higher score."""
+        return self.xp.maximum(first, second)
+
+    def reduce(self, scores: Any, every: bool) -> Any:
+        """The lowest or highest score."""
+        extreme = (self.xp.min if every else self.xp.max)(scores, axis=0, keepdims=True)
+        if self.xp is np:
+            return extreme
+        # XLA's minimum may drop a NaN. The CPU vectorises this sum, and would not `any`.
+        undefined = self.xp.isnan(scores).sum(0, dtype=np.float32, keepdims=True) > 0
+        return self.xp.where(undefined, np.nan, extreme)
+
+    def without_nudge(self, scores: Any) -> Any:
+        """The robustness that `scores` stand for."""
+        zero = 0.0 if self.xp is np else scores - jax.lax.stop_gradient(scores)
+        return self.xp.where(abs(scores) <= np.finfo(scores.dtype).tiny, zero, scores)
+
+
+class Weak(Exact):
+    """Assumes that whatever is still awaited at the end of the trace comes just after it."""
+
+    def eventually(self, scores: Any, window: Window) -> Any:
+        """True where the window is cut."""
+        return self.xp.where(
+            along_time(window.cut, scores), self.true, super().eventually(scores, window)
+        )
+
+    def until(self, hold: Any, goal: Any, window: Window) -> Any:
+        """Also true where the window is cut and `hold` lasts to the end."""
+        reached = super().until(hold, goal, window)
+        if not window.cut.any():
+            return reached
+        whole = Window(window.start, window.lead.low, window.high, window.cut)
+        lasts = self.either(reached, self.always(hold, whole))
+        return self.xp.where(along_time(window.cut, reached), lasts, reached)
+
+
+@on_host_or_device
+def _evaluate(xp: Any, formulas: tuple[Formula, ...], trace: Trace, single: bool) -> Any:
+    exact = Exact(xp, trace)
+    scores = exact.first_instant(formulas)
+    if xp is np and (off_grid := np.asarray(trace.status == Status.ENDED_OFF_GRID)).any():
+        earlier = Exact(np, moved_back(trace)).first_instant(formulas)
+        exact.produced = exact.produced - off_grid
+        on_grid = exact.first_instant(formulas)
+        scores = np.fmin(on_grid, np.where((scores < 0) & (earlier < 0), scores, np.nan))
+    scores = scores[..., 0] if single else scores
+    return exact.without_nudge(scores)[()], scores > 0
+
+
+def evaluate(
+    formulas: Formulas, trace: Trace
+) -> tuple[Float[Array, "*batch_and_formulas"], Bool[Array, "*batch_and_formulas"]]:
+    """The robustness and the Boolean verdict at the first instant of each trace.
+
+    A trace of NumPy arrays is judged in NumPy, in its own precision. One of JAX arrays is judged
+    by compiled code, and `jit`, `vmap` and `grad` apply.
+
+    Args:
+        formulas: One formula or its text, or a sequence or mapping of them.
+        trace: One trace or a batch.
+
+    Returns:
+        Two arrays of shape `(*batch,)` for one formula, or `(*batch, formulas)` for several.
+        Where a needed value is undefined, the robustness is NaN and the verdict False. The same
+        holds for a failed simulation, unless the samples that it produced settle the verdict.
+
+    Raises:
+        InputError: If a signal is unknown, or a window is too narrow to hold a sample.
+    """
+    return _evaluate(as_tuple(formulas), trace, isinstance(formulas, Formula | str))
+
+
+def robustness(formulas: Formulas, trace: Trace) -> Float[Array, "*batch_and_formulas"]:
+    """The margin by which each formula holds: negative if violated. See `evaluate`."""
+    return evaluate(formulas, trace)[0]
+
+
+def satisfied(formulas: Formulas, trace: Trace) -> Bool[Array, "*batch_and_formulas"]:
+    """Whether each formula holds, which also settles a robustness of 0. See `evaluate`."""
+    return evaluate(formulas, trace)[1]
+
+
+def violated_by_cut(formula: Formula | str, trace: Trace) -> bool:
+    """Whether one trace violates `formula` only because windows are cut where it ends."""
+    formulas = as_tuple(formula)
+    require_single(formulas, trace)
+    plan = plan_for(formulas, trace)
+    return bool(Exact(np, trace).run(plan)[plan.roots[0]][0] < 0) and may_hold_later(plan, trace)
+
+
+def may_hold_later(plan: Plan, trace: Trace) -> bool:
+    """Whether the violated formula of `plan` holds if all that is awaited comes after the end."""
+    awaited = any(s.op in ("eventually", "until") and s.window.cut.any() for s in plan.steps)
+    return awaited and bool(Weak(np, trace).run(plan)[plan.roots[0]][0] > 0)
+
+
+def require_single(formulas: tuple[Formula, ...], trace: Trace) -> None:
+    """Refuse several formulas, or a batch of traces."""
+    require_trace(trace)
+    if len(formulas) != 1:
+        raise InputError(f"expected one formula, not {len(formulas)}.")
+    if trace.batch_shape:
+        raise InputError(
+            f"expected one trace, not a batch of shape {trace.batch_shape}; "
+            "pick one with trace.select(index)."
+        )

@@ -1,0 +1,131 @@
+"""The values of expressions and predicates on a trace."""
+
+import functools
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from osejax.errors import InputError
+from osejax.signals.trace import Trace
+from osejax.stl.semantics.plan import Span
+from osejax.stl.syntax.nodes import BINDING, Node, signal_names, terms, walk
+
+_OPERATORS: dict[str, Any] = {
+    **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
+    **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
+    **{"==": operator.eq, "!=": operator.ne, "negative": operator.neg, "abs": abs},
+}
+
+
+class Margins:
+    """Reads a trace with `xp`, NumPy or `jax.numpy`. Results have shape `(time, *batch)`.
+
+    `dtype` holds any signal of the trace, and so any margin.
+    """
+
+    def __init__(self, xp: Any, trace: Trace) -> None:
+        self.xp, self.trace = xp, trace
+        self.dtype = xp.result_type(np.float32, *(values.dtype for values in trace.values))
+        self.batch = trace.values[0].shape[:-1] if trace.values else trace.batch_shape
+        self._signals: dict[tuple[str, Any], Any] = {}
+
+    def full(self, span: Span, value: float) -> Any:
+        """The same value at every instant of `span`."""
+        return self.xp.full((span[1] - span[0], *self.batch), value, self.dtype)
+
+    def precision(self, node: Node) -> Any:
+        """The type in which to compute a predicate or an expression: that of its own signals.
+
+        In float32, 0.1 is at most 0.1. It would not be if another signal widened the comparison.
+        """
+        dtypes = [self.trace[name].dtype for name in signal_names(node)]
+        return self.xp.result_type(np.float32, *dtypes) if dtypes else self.xp.result_type(float)
+
+    def expression(self, node: Node, span: Span, dtype: Any = None) -> Any:
+        """An expression at the instants of `span`, or a scalar if it reads no signal."""
+        dtype = self.precision(node) if dtype is None else dtype
+        match node.op:
+            case "signal":
+                return self._signal(node.data, dtype)[span[0] : span[1]]
+            case "constant":
+                return np.asarray(node.data, dtype)
+            case "array":
+                return self._threshold(node.data.value, dtype)
+            case op if op in BINDING:
+                first, others = terms(node)
+                total = self.expression(first, span, dtype)
+                for sign, term in others:
+                    total = _OPERATORS[sign](total, self.expression(term, span, dtype))
+                return total
+        operands = [self.expression(operand, span, dtype) for operand in node.operands]
+        if node.op in ("min", "max"):
+            join = self.xp.minimum if node.op == "min" else self.xp.maximum
+            return functools.reduce(join, operands)
+        return _OPERATORS[node.op](*operands)
+
+    def sides(self, predicate: Node, span: Span) -> list[Any]:
+        """The two expressions that a predicate compares."""
+        dtype = self.precision(predicate)
+        return [self.expression(side, span, dtype) for side in predicate.operands]
+
+    def compare(self, predicate: Node, span: Span) -> tuple[Any, Any]:
+        """The margin by which a predicate holds, and whether it does, which 0 leaves open."""
+        left, right = self.sides(predicate, span)
+        if predicate.op in ("==", "!="):
+            margin = abs(left - right) - (0.5 if self.is_whole(predicate) else 0.0)
+            margin = -margin if predicate.op == "==" else margin
+        else:
+            margin = right - left if predicate.op in ("<", "<=") else left - right
+        shape = (span[1] - span[0], *self.batch)
+        holds = _OPERATORS[predicate.op](left, right)
+        margin = self.xp.asarray(margin, self.dtype)
+        return self.xp.broadcast_to(margin, shape), self.xp.asarray(holds)
+
+    def compare_each(self, predicates: list[Node], left: Any) -> tuple[Any, Any]:
+        """`compare` for predicates with a constant on the right, side by side along axis 1."""
+
+        def among(*ops: str) -> np.ndarray:
+            return self.per_member([predicate.op in ops for predicate in predicates])
+
+        constants = [np.asarray(p.operands[1].data, self.precision(p)) for p in predicates]
+        right = self.per_member(constants).astype(self.dtype)
+        slack = self.per_member([0.5 * self.is_whole(p) for p in predicates]).astype(self.dtype)
+        margin = self.xp.where(among("==", "!="), abs(left - right) - slack, left - right)
+        holds = (left < right) & among("<", "<=", "!=") | (left > right) & among(">", ">=", "!=")
+        holds |= (left == right) & among("<=", ">=", "==")
+        return self.xp.where(among("<", "<=", "=="), -margin, margin), holds
+
+    def per_member(self, values: list[Any]) -> np.ndarray:
+        """One value for each member of a stack, shaped to broadcast over time and the batch."""
+        return np.reshape(values, (-1, *[1] * len(self.batch)))
+
+    def is_whole(self, node: Node) -> bool:
+        """Whether an expression, or both sides of a predicate, can only be whole numbers."""
+        return all(map(self._keeps_whole, walk(node)))
+
+    def _keeps_whole(self, node: Node) -> bool:
+        match node.op:
+            case "signal":
+                return node.data in self.trace.integer
+            case "constant":
+                return bool(node.data.is_integer())
+            case "array":
+                return bool(jnp.issubdtype(jnp.result_type(node.data.value), jnp.integer))
+        return node.op != "/"
+
+    def _signal(self, name: str, dtype: Any) -> Any:
+        if (name, dtype) not in self._signals:
+            values = self.xp.asarray(self.trace[name], dtype)
+            self._signals[name, dtype] = self.xp.moveaxis(values, -1, 0)
+        return self._signals[name, dtype]
+
+    def _threshold(self, value: jax.Array, dtype: Any) -> Any:
+        if np.shape(value):
+            raise InputError(
+                f"a threshold must be a scalar, not of shape {np.shape(value)}; "
+                "use jax.vmap to try several."
+            )
+        return self.xp.asarray(value, dtype)

@@ -1,0 +1,1 @@
+"""Hybrid systems written as rules, and the stepping that simulates them."""

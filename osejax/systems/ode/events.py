@@ -1,0 +1,48 @@
+"""The discrete side of a hybrid system: sampled logic and guards."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from osejax.errors import check_positive
+from osejax.systems.ode.state import State
+
+# Every function that defines a system takes the time, the state, the inputs and the parameters.
+Rule = Callable[[Any, State, dict[str, Any], dict[str, Any]], Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampled:
+    """Logic that runs at each positive multiple of `period`, before the outputs are read.
+
+    Args:
+        period: Seconds between ticks.
+        update: `(t, x, u, p) -> {state name: new value}`.
+    """
+
+    period: float
+    update: Rule
+
+    def __post_init__(self) -> None:
+        check_positive("period", self.period)
+
+
+@dataclasses.dataclass(frozen=True)
+class Guard:
+    """A transition that is taken at the instant when `condition` reaches zero from below.
+
+    It is also taken at once if the condition is above zero at the start, or is put there by an
+    input, a tick or a reset. So a reset must leave the condition or turn it downwards, or make
+    `when` false, or change nothing when it is repeated. Of two guards at one instant, the one
+    listed first fires first.
+
+    Args:
+        condition: `(t, x, u, p) -> number`, such as `x["level"] - 1`; not a comparison. An array
+            fires when any of its entries does.
+        reset: `(t, x, u, p) -> {state name: new value}`.
+        when: `(t, x, u, p) -> bool`: whether the guard applies at that instant. Default: always.
+    """
+
+    condition: Rule
+    reset: Rule
+    when: Rule | None = None

@@ -1,0 +1,79 @@
+"""A loop that is as fast as `while_loop` and can be differentiated in both modes."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from osejax.trees import select
+
+Carry = TypeVar("Carry")
+_FLAT_TURNS = 64  # a longer loop is differentiated in blocks, each of which is skipped whole
+
+
+def tied_to(source: Array, start: Carry) -> Carry:
+    """`start`, made to depend on `source` in form only, which XLA removes again.
+
+    `vmap` and `grad` trace a loop's body anew whenever they find that more of its carry varies,
+    and nested loops multiply that. A carry that varies from the start is traced once.
+    """
+
+    def tie(leaf: Array) -> Array:
+        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        return leaf if is_key else jnp.where(False, source.astype(leaf.dtype), leaf)
+
+    return jax.tree.map(tie, start)
+
+
+def capped_while(
+    going: Callable[[Carry], Bool[Array, ""]],
+    body: Callable[[Carry], Carry],
+    start: Carry,
+    cap: int,
+) -> Carry:
+    """Apply `body` while `going`, at most `cap` times. `going` must read only its argument."""
+    return _loop((eqx.filter_closure_convert(body, start), start), going=going, cap=cap)
+
+
+@eqx.filter_custom_jvp
+def _loop(body_and_start: Any, *, going: Callable[..., Any], cap: int) -> Any:
+    body, start = body_and_start
+    # One test for the whole batch keeps the counter, and so the loop's control, scalar.
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < cap) & eqxi.unvmap_any(going(carry[1])),
+        lambda carry: (carry[0] + 1, select(going(carry[1]), body(carry[1]), carry[1])),
+        (0, start),
+    )[1]
+
+
+@_loop.def_jvp
+def _loop_jvp(primals: Any, tangents: Any, *, going: Callable[..., Any], cap: int) -> Any:
+    """Reverse mode needs a fixed length: run `cap` turns, and skip those that nobody needs."""
+
+    def bounded(body_and_start: Any) -> Any:
+        body, start = body_and_start
+
+        def turn(carry: Any) -> Any:
+            count, state = carry
+            return count + 1, select(going(state), body(state), state)
+
+        def repeat(work: Callable[[Any], Any], times: int, start: Any) -> Any:
+            @jax.checkpoint
+            def if_needed(carry: Any, _: None) -> tuple[Any, None]:
+                needed = (carry[0] < cap) & eqxi.unvmap_any(going(carry[1]))
+                return jax.lax.cond(needed, work, lambda carry: carry, carry), None
+
+            return jax.lax.scan(if_needed, start, length=times)[0]
+
+        if cap <= _FLAT_TURNS:
+            return repeat(turn, cap, (0, start))[1]
+        block = math.isqrt(cap)
+        return repeat(functools.partial(repeat, turn, block), -(-cap // block), (0, start))[1]
+
+    return eqx.filter_jvp(bounded, primals, tangents)
