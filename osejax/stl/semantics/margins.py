@@ -5,13 +5,12 @@ import operator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from osejax.errors import InputError
 from osejax.signals.trace import Trace
 from osejax.stl.semantics.plan import Span
-from osejax.stl.syntax.nodes import BINDING, Node, signal_names, terms, walk
+from osejax.stl.syntax.nodes import BINDING, Node, is_whole, signal_names, terms
 
 _OPERATORS: dict[str, Any] = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
@@ -54,6 +53,8 @@ class Margins:
                 return np.asarray(node.data, dtype)
             case "array":
                 return self._threshold(node.data.value, dtype)
+            case "lifted":
+                return node.data.vector.value[node.data.position].astype(dtype)
             case op if op in BINDING:
                 first, others = terms(node)
                 total = self.expression(first, span, dtype)
@@ -85,13 +86,12 @@ class Margins:
         return self.xp.broadcast_to(margin, shape), self.xp.asarray(holds)
 
     def compare_each(self, predicates: list[Node], left: Any) -> tuple[Any, Any]:
-        """`compare` for predicates with a constant on the right, side by side along axis 1."""
+        """`compare` for predicates with a number on the right, side by side along axis 1."""
 
         def among(*ops: str) -> np.ndarray:
             return self.per_member([predicate.op in ops for predicate in predicates])
 
-        constants = [np.asarray(p.operands[1].data, self.precision(p)) for p in predicates]
-        right = self.per_member(constants).astype(self.dtype)
+        right = self._numbers(predicates).reshape(-1, *[1] * len(self.batch))
         slack = self.per_member([0.5 * self.is_whole(p) for p in predicates]).astype(self.dtype)
         margin = self.xp.where(among("==", "!="), abs(left - right) - slack, left - right)
         holds = (left < right) & among("<", "<=", "!=") | (left > right) & among(">", ">=", "!=")
@@ -104,17 +104,21 @@ class Margins:
 
     def is_whole(self, node: Node) -> bool:
         """Whether an expression, or both sides of a predicate, can only be whole numbers."""
-        return all(map(self._keeps_whole, walk(node)))
+        return is_whole(node, self.trace.integer)
 
-    def _keeps_whole(self, node: Node) -> bool:
-        match node.op:
-            case "signal":
-                return node.data in self.trace.integer
-            case "constant":
-                return bool(node.data.is_integer())
-            case "array":
-                return bool(jnp.issubdtype(jnp.result_type(node.data.value), jnp.integer))
-        return node.op != "/"
+    def _numbers(self, predicates: list[Node]) -> Any:
+        """The right sides, all constants or all from one vector, each in its own precision."""
+        numbers = [predicate.operands[1].data for predicate in predicates]
+        dtypes = list(map(self.precision, predicates))
+        if not predicates[0].operands[1].lifted:
+            return np.array(list(map(np.asarray, numbers, dtypes)), self.dtype)
+        values = numbers[0].vector.value[np.array([number.position for number in numbers])]
+        if any(narrow := [dtype.itemsize < self.dtype.itemsize for dtype in dtypes]):
+            # XLA may drop a cast to float32 and back.
+            values = self.xp.where(
+                np.array(narrow), jax.lax.reduce_precision(values, 8, 23), values
+            )
+        return values.astype(self.dtype)
 
     def _signal(self, name: str, dtype: Any) -> Any:
         if (name, dtype) not in self._signals:

@@ -68,7 +68,7 @@ class Plan:
 def make_plan(roots: tuple[Node, ...], stamps: Stamps, positive: bool = True) -> Plan:
     """Plan the value at the first instant of each of `roots`, or of each one's negation."""
     # A cached plan would keep tracers, or the windows of a long trace, alive.
-    fleeting = stamps.array.size > 20_000 or any(root.has_arrays for root in roots)
+    fleeting = stamps.array.size > 20_000 or any(root.has_arrays or root.lifted for root in roots)
     return (_build if fleeting else _build_cached)(roots, stamps, positive)
 
 

@@ -12,7 +12,7 @@ from osejax.signals.trace import Status, Trace
 from osejax.stl.semantics.margins import Margins
 from osejax.stl.semantics.scoring import Formulas, Scales, as_tuple, on_host_or_device
 from osejax.stl.syntax.formula import Formula
-from osejax.stl.syntax.nodes import COMPARISONS, Node, walk
+from osejax.stl.syntax.nodes import COMPARISONS, NUMBERS, Node, walk
 
 
 def predicates(formulas: Formulas) -> tuple[Formula, ...]:
@@ -64,7 +64,7 @@ def _varying_part(predicate: Node) -> Node:
     left, right = predicate.operands
     if predicate.op in ("==", "!="):
         return Node("==", predicate.operands)
-    return left if right.op in ("constant", "array") else predicate
+    return left if right.op in NUMBERS else predicate
 
 
 def _deviation(xp: Any, values: Any, usable: Any) -> Any:

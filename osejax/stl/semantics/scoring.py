@@ -219,6 +219,9 @@ def on_host_or_device(function: Callable[..., Any]) -> Callable[..., Any]:
 
     def call(formulas: tuple[Formula, ...], trace: Trace, *rest: Any) -> Any:
         require_trace(trace)
+        if any(formula.node.lifted for formula in formulas):
+            # The caller is being compiled, and the cache of a nested `jit` would keep its tracer.
+            return on_device(formulas, jax.tree.map(jnp.asarray, trace), *rest)
         leaves = jax.tree.leaves((formulas, trace.values, rest))
         traced = any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
         if traced or (trace.values and not any(map(_needs_host, trace.values))):

@@ -43,7 +43,10 @@ def _kind(step: Step) -> tuple[Any, ...]:
     """What steps must share to be stacked, after a rank that says which to score first."""
     single = step.span[1] - step.span[0] == 1
     if step.op == "predicate":
-        return (0,) if step.node.operands[1].op == "constant" else (0, step)
+        right = step.node.operands[1]
+        if right.op == "lifted":
+            return (0, right.data.vector)
+        return (0,) if right.op == "constant" else (0, step)
     if step.op in ("and", "or"):
         return (4 if single else 2, step.op, len(step.operands), single and step.span)
     if _is_reduction(step):
@@ -95,7 +98,7 @@ class _Stacks:
 
     def score(self, group: list[Step]) -> None:
         step, span = group[0], _hull([member.span for member in group])
-        if _kind(step) == (0,):
+        if step.op == "predicate" and _kind(step) != (0, step):
             scores = self._thresholds(group, span)
         elif step.op == "predicate":
             scores = self.semantics.score(step, [])[:, None]

@@ -69,7 +69,7 @@ class Formula:
             return [], self.node
         arrays = [node for node in nodes.walk(self.node) if node.op == "array"]
         slots = {node: Node("slot", data=index) for index, node in enumerate(arrays)}
-        return [node.data.value for node in arrays], nodes.substitute(self.node, slots)
+        return [node.data.value for node in arrays], nodes.substitute([self.node], slots)[0]
 
     @classmethod
     def tree_unflatten(cls, skeleton: Node, leaves: Any) -> "Formula":
@@ -78,7 +78,7 @@ class Formula:
             Node("slot", data=index): Node("array", data=nodes.Threshold(leaf, index))
             for index, leaf in enumerate(leaves)
         }
-        return cls(nodes.substitute(skeleton, arrays) if arrays else skeleton)
+        return cls(nodes.substitute([skeleton], arrays)[0] if arrays else skeleton)
 
 
 def _arithmetic(op: str, reflected: bool = False) -> Callable[["Expression", Any], "Expression"]:

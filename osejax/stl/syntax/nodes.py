@@ -3,8 +3,10 @@
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any, ClassVar, TypeVar
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax.numpy as jnp
 
 from osejax.errors import InputError
 
@@ -13,6 +15,7 @@ MAX_SIZE = 100_000
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 TEMPORAL = ("always", "eventually", "until")
+NUMBERS = ("constant", "array", "lifted")
 BINDING = {"+": 1, "-": 1, "*": 2, "/": 2}
 LOGICAL = ("true", "false", "not", "and", "or", "implies", *TEMPORAL, *COMPARISONS)
 
@@ -37,15 +40,26 @@ class Threshold:
         )
 
 
+class LiftedNumber(NamedTuple):
+    """An entry of a JAX vector that several formulas share, and that is no pytree leaf of theirs.
+
+    `whole` says whether its predicate compares whole numbers, which a traced value cannot.
+    """
+
+    vector: Threshold
+    position: int
+    whole: bool
+
+
 class Node:
     """An operator applied to operands.
 
     Equal trees are one object, so comparing, hashing and sharing sub-formulas cost nothing.
-    `data` is a signal's name, a constant, a window's bounds, a `Threshold` ("array"), or
-    the number of the pytree leaf that stands for one ("slot").
+    `data` is a signal's name, a constant, a window's bounds, a `Threshold` ("array") or a
+    `LiftedNumber` ("lifted"). In a skeleton, it says which belongs in a "slot" or a "blank".
     """
 
-    __slots__ = ("__weakref__", "data", "depth", "has_arrays", "op", "operands", "size")
+    __slots__ = ("__weakref__", "data", "depth", "has_arrays", "lifted", "op", "operands", "size")
     _existing: ClassVar["weakref.WeakValueDictionary[Any, Node]"] = weakref.WeakValueDictionary()
     _lock = threading.Lock()
 
@@ -55,6 +69,7 @@ class Node:
     depth: int
     size: int
     has_arrays: bool
+    lifted: bool
 
     def __new__(cls, op: str, operands: tuple["Node", ...] = (), data: Any = None) -> "Node":
         """Return the one node with these parts."""
@@ -70,6 +85,7 @@ class Node:
             node.depth = max(depths, default=0)
             node.size = 1 + sum(operand.size for operand in operands)
             node.has_arrays = op in ("array", "slot") or any(o.has_arrays for o in operands)
+            node.lifted = op == "lifted" or any(o.lifted for o in operands)
             _check_limits(node)
             cls._existing[key] = node
             return node
@@ -141,13 +157,31 @@ def signal_names(*roots: Node) -> tuple[str, ...]:
     return tuple(node.data for node in walk(*roots) if node.op == "signal")
 
 
-def substitute(root: Node, replacements: dict[Node, Node]) -> Node:
-    """Rebuild a tree with some of its nodes replaced."""
+def substitute(roots: Sequence[Node], replacements: dict[Node, Node]) -> list[Node]:
+    """Rebuild some trees with some of their nodes replaced."""
     rebuilt = dict(replacements)
-    for node in walk(root):
+    for node in walk(*roots):
         if node not in rebuilt:
             rebuilt[node] = Node(node.op, tuple(rebuilt[o] for o in node.operands), node.data)
-    return rebuilt[root]
+    return [rebuilt[root] for root in roots]
+
+
+def is_whole(root: Node, integer: Collection[str]) -> bool:
+    """Whether an expression, or both sides of a predicate, can only be whole numbers."""
+
+    def keeps_whole(node: Node) -> bool:
+        match node.op:
+            case "signal":
+                return node.data in integer
+            case "constant":
+                return bool(node.data.is_integer())
+            case "array":
+                return bool(jnp.issubdtype(jnp.result_type(node.data.value), jnp.integer))
+            case "lifted":
+                return bool(node.data.whole)
+        return node.op != "/"
+
+    return all(map(keeps_whole, walk(root)))
 
 
 def constant(value: float) -> Node:
@@ -164,8 +198,7 @@ def negative(operand: Node) -> Node:
 
 def comparison(op: str, left: Node, right: Node) -> Node:
     """A predicate, with a lone threshold on the right, which is where Python puts it."""
-    thresholds = ("constant", "array")
-    if left.op in thresholds and right.op not in thresholds:
+    if left.op in NUMBERS and right.op not in NUMBERS:
         return Node(op.translate(str.maketrans("<>", "><")), (right, left))
     return Node(op, (left, right))
 

@@ -34,6 +34,8 @@ def show(node: Node) -> str:
                 return number(node.data.value)
             except (TypeError, ValueError):  # being traced, or a batch of thresholds
                 return "<array>"
+        case "lifted" | "blank":
+            return "<number>"
         case "true" | "false":
             return node.op
         case "abs" | "min" | "max":

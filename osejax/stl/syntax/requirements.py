@@ -46,7 +46,7 @@ def load_requirements(spec: Spec, known: Mapping[str, Formula] | None = None) ->
 
 def _entries(spec: Spec, scope: Mapping[str, Formula]) -> Entries:
     if isinstance(spec, Formula):
-        yield str(spec), spec
+        yield _name(spec, scope), spec
     elif isinstance(spec, os.PathLike):
         yield from _read(Source(read_text(Path(spec)), os.fspath(spec)), scope)
     elif isinstance(spec, str):
@@ -64,6 +64,15 @@ def _entries(spec: Spec, scope: Mapping[str, Formula]) -> Entries:
             yield from _entries(inner, scope)
     else:
         raise InputError(f"requirements must be formulas, text or files, not {spec!r}.")
+
+
+def _name(formula: Formula, scope: Mapping[str, Formula]) -> str:
+    """Its text, numbered if need be: different arrays may print alike, as all traced ones do."""
+    name, count = str(formula), 1
+    while formula.node.has_arrays and scope.get(name, formula) != formula:
+        count += 1
+        name = f"{formula} ({count})"
+    return name
 
 
 def _formulas(spec: Spec, scope: Mapping[str, Formula]) -> list[Formula]:
