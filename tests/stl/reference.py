@@ -76,8 +76,8 @@ def text(formula):
     return f" {op} ".join(parts) if len(parts) == 2 else " ".join([op, *parts])
 
 
-def brute_force(formula, trace):
-    """The robustness and the verdict, each by its own recursion."""
+def brute_force(formula, trace, at=0):
+    """The robustness and the verdict at one sample, each by its own recursion."""
     time = trace.time.tolist()
     rows = list(zip(*(np.asarray(trace[name]).tolist() for name in "xyg"), strict=True))
 
@@ -139,7 +139,7 @@ def brute_force(formula, trace):
                 )
         return COMPARISONS[formula[0]](*sides(now, *formula[1:]))
 
-    return margin(formula, 0), holds(formula, 0)
+    return margin(formula, at), holds(formula, at)
 
 
 def random_cases(seed, count, depth=3):

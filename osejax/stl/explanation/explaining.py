@@ -8,6 +8,7 @@ from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
 from osejax.stl.explanation import witness
 from osejax.stl.explanation.sentences import describe, seconds
+from osejax.stl.explanation.vacuity import premises_met
 from osejax.stl.semantics.endings import is_partial
 from osejax.stl.semantics.exact import Exact, evaluate, may_hold_later, require_single
 from osejax.stl.semantics.margins import Margins
@@ -92,7 +93,8 @@ def explain(formula: Formula | str, trace: Trace) -> Explanation:
         raise _undefined(scores, trace)
     satisfied, robustness = bool(score[0] > 0), float(exact.without_nudge(score)[0])
     by_cut = not satisfied and may_hold_later(plan, trace)
-    findings, idle = witness.findings(plan, scores), witness.idle_implications(plan, scores)
+    findings = witness.findings(plan, scores)
+    idle = [node for node, met in premises_met(plan, scores, np.array(True)).items() if not met]
     with np.errstate(all="ignore"):
         return Explanation(
             satisfied,
@@ -102,6 +104,16 @@ def explain(formula: Formula | str, trace: Trace) -> Explanation:
             by_cut,
             describe(trace, satisfied, robustness, findings, idle, by_cut),
         )
+
+
+def reasons(
+    formula: Formula, trace: Trace, satisfied: bool, robustness: float, by_cut: bool
+) -> str:
+    """`explain`'s words for a known verdict, but silent on premises, which others may meet."""
+    plan = plan_for((formula,), trace)
+    findings = witness.findings(plan, Exact(np, trace).run(plan, keep=True))
+    with np.errstate(all="ignore"):
+        return describe(trace, satisfied, robustness, findings, [], by_cut)
 
 
 def refuse_nan(trace: Trace, signals: tuple[str, ...], span: Span) -> None:
@@ -114,7 +126,7 @@ def refuse_nan(trace: Trace, signals: tuple[str, ...], span: Span) -> None:
             )
 
 
-def _undefined(scores: witness.Scores, trace: Trace) -> InputError:
+def _undefined(scores: witness.StepScores, trace: Trace) -> InputError:
     step = next(step for step, score in scores.items() if np.isnan(score).any())
     refuse_nan(trace, signal_names(step.node), step.span)
     instant = step.span[0] + int(np.isnan(scores[step]).argmax())

@@ -1,15 +1,15 @@
 """Following a verdict down the plan to the samples that decide it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from osejax.stl.semantics.plan import DUALS, Plan, Span, Step
 from osejax.stl.syntax.nodes import Node
 
-Scores = Mapping[Step, Float[np.ndarray, " instants"]]
+StepScores = Mapping[Step, Float[np.ndarray, "time *batch"]]
 
 
 class Reason(NamedTuple):
@@ -35,7 +35,7 @@ class Witness:
     A step that fails is explained as its dual that holds, so only positive scores are followed.
     """
 
-    def __init__(self, scores: Scores) -> None:
+    def __init__(self, scores: StepScores) -> None:
         self.scores = scores
         self.findings: list[Reason] = []
         self._visited: set[tuple[Step, int, Span]] = set()
@@ -119,46 +119,8 @@ def _is_conjunction_of_predicates(step: Step, sign: int) -> bool:
     return not step.operands
 
 
-def findings(plan: Plan, scores: Scores) -> list[Reason]:
+def findings(plan: Plan, scores: StepScores) -> list[Reason]:
     """What decides the plan's one formula, from exact scores of all steps, in order of time."""
     witness, root = Witness(scores), plan.roots[0]
     witness.follow(root, 1 if scores[root][0] > 0 else -1, 0, (0, 1), weakest=False)
     return sorted(dict.fromkeys(witness.findings), key=lambda finding: finding.run[0])
-
-
-def idle_implications(plan: Plan, scores: Scores) -> list[Node]:
-    """The implications whose premise is false at every instant where they are consulted."""
-    consulted = {step: np.zeros(step.span[1] - step.span[0], bool) for step in plan.steps}
-    consulted[plan.roots[0]][0] = True
-    met: dict[Node, bool] = {}
-    for step in reversed(plan.steps):
-        if not (mask := consulted[step]).any():
-            continue
-        masks = list(_operand_masks(step, mask))
-        if step.node.op == "implies":
-            premise = step.operands[0]
-            score = scores[premise][step.span[0] - premise.span[0] :][: mask.size]
-            masks[1] = mask & (score < 0 if step.positive else score > 0)
-            met[step.node] = met.get(step.node, False) or bool(masks[1].any())
-        for operand, (start, stop), needed in zip(step.operands, step.needs, masks, strict=True):
-            if start < stop:
-                consulted[operand][start - operand.span[0] : stop - operand.span[0]] |= needed
-    return [node for node, was_met in reversed(met.items()) if not was_met]
-
-
-def _operand_masks(step: Step, mask: Bool[np.ndarray, " instants"]) -> Iterator[np.ndarray]:
-    """For each operand, which samples of its `needs` the instants in `mask` read."""
-    if step.op in ("and", "or") or not step.operands:
-        yield from (mask for _ in step.operands)
-        return
-    window = step.window
-    mask = mask & (window.sizes > 0)
-    if len(step.operands) == 2:
-        yield _covered(window.lead.low[mask], window.high[mask] - 1, step.needs[0])
-    yield _covered(window.low[mask], window.high[mask], step.needs[-1])
-
-
-def _covered(low: np.ndarray, high: np.ndarray, span: Span) -> Bool[np.ndarray, " samples"]:
-    size = max(0, span[1] - span[0])
-    opened, closed = (np.bincount(edge - span[0], minlength=size + 1) for edge in (low, high))
-    return np.cumsum(opened[:size] - closed[:size]) > 0
