@@ -13,6 +13,7 @@ from osejax.signals.trace import Status, Trace
 from osejax.stl import monitor, parse, robustness
 from osejax.store import load
 from osejax.systems.blackbox import BlackBox, Scenario, load_fmu
+from osejax.systems.function import from_function
 from osejax.systems.lookup import Table
 from osejax.systems.model import HostModel, JaxModel, Model
 from osejax.systems.ode.events import Guard, Sampled
@@ -43,6 +44,7 @@ __all__ = [
     "falsify",
     "format_input",
     "format_trace",
+    "from_function",
     "load",
     "load_fmu",
     "monitor",

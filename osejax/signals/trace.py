@@ -28,7 +28,7 @@ class Status(enum.IntEnum):
     TIMED_OUT = 5
     CRASHED = 6  # a black box's process died
     UNDEFINED = 7  # a requirement has no value on the trace, as with 0 / 0
-    ENDED_EARLY = 8  # a black box returned less than the horizon
+    ENDED_EARLY = 8  # a simulator returned less than the horizon
     ENDED_OFF_GRID = 9  # the same, between two samples: the later one holds its last values
 
 

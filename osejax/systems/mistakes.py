@@ -13,6 +13,7 @@ import numpy as np
 from osejax.errors import InputError, Notice, unknown_name
 
 _KINDS = {"x": "state entry", "u": "input", "p": "parameter"}
+_KINDS |= {"scenario.inputs": "input", "scenario.parameters": "parameter"}
 
 
 def call_explained(
@@ -108,6 +109,8 @@ def explain(error: Exception, rule: Callable[..., Any], arguments: dict[str, Any
     if "unhashable" in message and "Tracer" in message:
         return f"looks up a traced value in a dict{where}. Write jnp.array(values)[mode] instead."
     advice = "It takes p, the dict of the parameters."
+    if "scenario" in arguments:
+        advice = "It takes a Scenario, as in scenario.inputs['u'](t) and scenario.parameters['k']."
     if "t" in arguments:
         advice = "It takes (t, x, u, p): the time, then dicts of arrays by name, as in x['y']."
     return f"raised {type(error).__name__}{where}: {message}. {advice}"
@@ -115,6 +118,8 @@ def explain(error: Exception, rule: Callable[..., Any], arguments: dict[str, Any
 
 def _missing(key: Any, arguments: dict[str, Any]) -> str:
     holders = {name: arguments[name] for name in _KINDS if name in arguments}
+    if scenario := arguments.get("scenario"):
+        holders = {"scenario.inputs": scenario.inputs, "scenario.parameters": scenario.parameters}
     for name, entries in holders.items():
         if key in entries:
             return f" from a dict that lacks it. For the {_KINDS[name]}, write {name}[{key!r}]."

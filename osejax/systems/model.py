@@ -21,8 +21,8 @@ MAX_SAMPLES = 10_000_000
 class Model(eqx.Module):
     """A system with named, bounded inputs and named outputs on an even time grid.
 
-    Build one with `System`, `BlackBox` or `load_fmu`. To add another kind, subclass `JaxModel`
-    or `HostModel`.
+    Build one with `System`, `from_function`, `BlackBox` or `load_fmu`. To add another kind,
+    subclass `JaxModel` or `HostModel`.
 
     Args:
         inputs: The bounds of each input signal, as in `{"throttle": (0, 100)}`.
@@ -245,9 +245,10 @@ def check_model(model: Any) -> None:
     """Refuse anything that is not a model."""
     if not isinstance(model, Model):
         hint = (
-            "Call it first, or wrap a simulator in BlackBox"
+            "Call it first, or wrap a simulator in BlackBox, or in from_function if it is in JAX"
             if callable(model)
-            else ("Build one with System, BlackBox or load_fmu, or take one from osejax.models")
+            else "Build one with System, from_function, BlackBox or load_fmu, or take one from "
+            "osejax.models"
         )
         raise InputError(f"{model!r} is not a model. {hint}.")
 

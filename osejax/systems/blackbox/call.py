@@ -9,9 +9,11 @@ import dataclasses
 import datetime
 import itertools
 import os
+import sys
 import sysconfig
 import traceback
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,17 +21,17 @@ from jaxtyping import Bool, Float
 
 # Instants closer than this, relative to the horizon, are one instant rounded in two ways.
 TIME_TOLERANCE = 1e-9
+_NUDGE = 1 + 1e-12  # so that 0.3 finds the row at 3 * 0.1
 
 
 class InputSignal:
     """One input as a function of time: `signal(t)` takes a number or an array of instants.
 
-    A row takes over at its own time, and the last row holds for ever. In a batched call the
-    result has a leading batch axis.
+    JAX may trace them. A row takes over at its own time, and the last row holds for ever. In a
+    batched call the result has a leading batch axis.
 
     Attributes:
         times: The time of each row.
-        values: The value in each row.
     """
 
     def __init__(
@@ -37,36 +39,61 @@ class InputSignal:
         times: Float[np.ndarray, " segments"],
         powers: Float[np.ndarray, "powers *batch segments"],
     ) -> None:
-        self.times, self.values, self._powers = times, powers[0], powers
-        # A solver asks for one instant at a time, and there Python's floats beat NumPy.
-        self._starts = times.tolist()
-        self._polynomials = powers.T[:, ::-1].tolist() if powers.ndim == 2 else None
+        self.times, self._powers, self._polynomials = times, powers, None
+        if isinstance(times, np.ndarray) and isinstance(powers, np.ndarray) and powers.ndim == 2:
+            # A solver asks for one instant at a time, and there Python's floats beat NumPy.
+            self._starts, self._polynomials = times.tolist(), powers.T[:, ::-1].tolist()
+
+    @property
+    def values(self) -> Float[np.ndarray, "*batch segments"]:
+        """The value in each row."""
+        return self._powers[0]
 
     def __call__(self, time: Any) -> Any:
         """The input at `time`."""
-        nudge = 1 + 1e-12  # so that 0.3 finds the row at 3 * 0.1
         if self._polynomials is not None and isinstance(time, float | int):
-            segment = bisect.bisect_right(self._starts, time * nudge, 1) - 1
+            segment = bisect.bisect_right(self._starts, time * _NUDGE, 1) - 1
             elapsed, value = time - self._starts[segment], 0.0
             for power in self._polynomials[segment]:
                 value = power + elapsed * value
             return value
-        time = np.asarray(time, np.float64)
-        segments = np.searchsorted(self.times[1:], time * nudge, side="right")
-        values = self._powers[-1][..., segments]
-        for power in self._powers[-2::-1]:
-            values = power[..., segments] + (time - self.times[segments]) * values
+        xp = _numpy_for(time, self.times)
+        nudge = _nudge(time if xp is np else xp.asarray(time))
+        time, times = xp.asarray(time, float), xp.asarray(self.times)
+        # JAX would bisect in a loop, which costs more than a simulator's step.
+        method = {} if xp is np or len(times) > 128 else {"method": "compare_all"}
+        segments = xp.searchsorted(times[1:], time * nudge, side="right", **method)
+        powers = self._powers if xp is np else xp.asarray(self._powers)
+        values = powers[-1][..., segments]
+        for power in powers[-2::-1]:
+            values = power[..., segments] + (time - times[segments]) * values
         return values
 
     def within(self, segment: int) -> "InputSignal":
         """The signal on one segment, continued past its ends instead of jumping there."""
-        one = slice(segment, segment + 1)
-        return InputSignal(self.times[one], self._powers[..., one])
+        xp = _numpy_for(segment, self.times)
+        powers = self._powers if xp is np else xp.asarray(self._powers)
+        return InputSignal(xp.asarray(self.times)[segment][None], powers[..., segment][..., None])
+
+
+def _numpy_for(*values: object) -> ModuleType:
+    """`jax.numpy` if JAX traces one of the values, and else NumPy."""
+    jax = sys.modules.get("jax")
+    return jax.numpy if jax and any(isinstance(v, jax.core.Tracer) for v in values) else np
+
+
+def _nudge(time: object) -> float:
+    """The factor that takes an instant to the row that it misses only by rounding."""
+    if getattr(time, "dtype", None) == np.float32:
+        return 1 + 1e-6
+    # In a replay, a float64 time may be a multiple of a step that was rounded to float32.
+    jax = sys.modules.get("jax")
+    return 1 + 1e-7 if jax and isinstance(time, jax.Array) else _NUDGE
 
 
 @dataclasses.dataclass(frozen=True)
 class Scenario:
-    """What a black-box function is asked to simulate.
+    """What the function behind a `BlackBox` or `from_function` is asked to simulate.
 
     Attributes:
         inputs: Each input by name, as a function of time: `scenario.inputs["throttle"](2.5)`.
@@ -207,7 +234,7 @@ class Call:
         """One simulation's outputs on the grid, as far as they reach and are finite."""
         is_single = getattr(stamps, "dtype", None) == np.float32
         tolerance = grid[-1] * (3e-7 if is_single else TIME_TOLERANCE)
-        time = grid if stamps is None else _check_time(stamps, tolerance)
+        time = grid if stamps is None else check_time(stamps, tolerance)
         table = np.array([_one_for_each(time, *signal) for signal in signals.items()])
         used = _samples_needed(time, grid[-1], tolerance)
         finite = np.isfinite(table[:, :used]).all(0) & np.isfinite(time[:used])
@@ -294,7 +321,8 @@ def _in_seconds(stamps: Any) -> Any:
     return stamps
 
 
-def _check_time(stamps: Any, tolerance: float) -> Float[np.ndarray, " stamps"]:
+def check_time(stamps: Any, tolerance: float) -> Float[np.ndarray, " stamps"]:
+    """A simulator's own stamps in seconds, which must start at 0 and not run backwards."""
     time = _as_vector("time", _in_seconds(stamps))
     time = np.where(np.isfinite(time), time, np.nan)
     if (back := np.flatnonzero(np.diff(time) < -tolerance)).size:

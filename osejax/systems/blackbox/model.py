@@ -15,13 +15,13 @@ from jaxtyping import Float
 
 from osejax.backend import usable_cores
 from osejax.errors import InputError, check_count, check_positive
-from osejax.signals.interpolation import coefficients
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Status, Trace
-from osejax.systems.blackbox.call import Call, Ending, InputSignal, Scenario
+from osejax.systems.blackbox.call import Call, Ending, Scenario
 from osejax.systems.blackbox.packing import pack_function
 from osejax.systems.blackbox.pool import Pool
 from osejax.systems.blackbox.remote import run_on_executor
+from osejax.systems.blackbox.scenarios import scenario_of
 from osejax.systems.model import HostModel, Model
 from osejax.trees import replaced
 
@@ -152,24 +152,14 @@ class BlackBox(HostModel):
         return self.batched, self.function  # how it is run may change
 
     def _call(self, rows: Float[np.ndarray, "*batch segments inputs"], varied: dict) -> Call:
-        times, interpolation = self.space.times, self.space.interpolation
         batch = rows.shape[:-2]
-        # `coefficients` treats each column alike, so a batch passes as more columns.
-        by_segment = np.moveaxis(rows, -2, 0)
-        flat = np.stack(coefficients(times, by_segment.reshape(len(times), -1), interpolation))
-        powers = np.moveaxis(flat.reshape(len(flat), *by_segment.shape), 1, -1)
-        signals = {
-            name: InputSignal(times, powers[..., column, :])
-            for column, name in enumerate(self.space.names)
-        }
         parameters = {name: _plain(value, batch) for name, value in self.parameters.items()}
         for name, value in varied.items():
             shape = getattr(self.parameters.get(name), "shape", ())
             if shape and name in self.space.searched and np.shape(value) == batch:
                 value = np.multiply.outer(value, np.ones(shape))
             parameters[name] = _plain(value, batch)
-        scenario = Scenario(signals, parameters, self.time, rows.copy(), times, interpolation)
-        return Call(scenario, self.outputs, self.integer_outputs)
+        return Call(scenario_of(self, rows, parameters), self.outputs, self.integer_outputs)
 
     def _make(self, calls: list[Call]) -> list[list[Ending]]:
         if self.executor is not None:
