@@ -14,6 +14,7 @@ import numpy as np
 from osejax.errors import InputError, Notice
 from osejax.signals.space import InputSpace
 from osejax.systems.model import Model, as_leaves, check_model
+from osejax.systems.paths import entries
 
 
 @runtime_checkable
@@ -34,7 +35,7 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> 
     check_model(model)
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters maps names to values, as in {{'k': 2}}, not {parameters!r}.")
-    parameters = dict(parameters or {})
+    parameters = model._by_leaf(parameters or {})
     if isinstance(inputs, Found):
         _check_found(model.space, inputs)
         inputs, parameters = inputs.input, {**inputs.parameters, **parameters}
@@ -48,7 +49,8 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> 
             f"inputs have shape {inputs.shape}, but one input has shape {model.space.shape}: a row "
             f"for each segment, and a column for each of {', '.join(model.space.names)}."
         )
-    if missing := [name for name in model.space.searched if name not in parameters]:
+    given = entries(parameters) if model.space.searched else {}
+    if missing := [name for name in model.space.searched if name not in given]:
         warnings.warn(
             f"{model.name} searches {', '.join(missing)}, but this simulation uses the default. "
             "To repeat what a search found, pass the verdict itself; else give parameters=.",

@@ -19,6 +19,7 @@ from osejax.systems.blackbox.call import Scenario, SimulationFailure, check_time
 from osejax.systems.blackbox.scenarios import scenario_of
 from osejax.systems.mistakes import call_explained
 from osejax.systems.model import JaxModel
+from osejax.systems.paths import entries, with_entries
 from osejax.trees import replaced
 
 Simulator = Callable[[Scenario], Mapping[str, ArrayLike]]
@@ -110,12 +111,14 @@ class FunctionModel(JaxModel):
     def _scenario(
         self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, PyTree]
     ) -> Scenario:
-        rows, values = jnp.asarray(inputs, float), {**self.parameters, **parameters}
+        rows, values = jnp.asarray(inputs, float), self._values(parameters)
         if self.batched:
-            rows = rows[None]
-            for name, value in values.items():
-                if name in self.space.searched or getattr(value, "shape", None) == ():
-                    values[name] = jnp.asarray(value)[None]
+            numbers = [n for n, value in values.items() if getattr(value, "shape", None) == ()]
+            known = entries(values)
+            own = {
+                name: jnp.asarray(known[name])[None] for name in [*numbers, *self.space.searched]
+            }
+            rows, values = rows[None], with_entries(values, own)
         # With containers of its own, a simulator that writes to them changes no other call.
         return scenario_of(self, rows, jax.tree.map(lambda leaf: leaf, values))
 

@@ -3,16 +3,17 @@
 import abc
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from osejax.errors import InputError, check_positive, unknown_name
 from osejax.signals.space import Bounds, InputSpace
 from osejax.signals.trace import Stamps, Trace, check_names
+from osejax.systems.paths import entries, with_entries
 from osejax.trees import replaced
 
 MAX_SAMPLES = 10_000_000
@@ -34,6 +35,7 @@ class Model(eqx.Module):
         integer_outputs: The outputs that take whole numbers only.
         parameters: The default value of each parameter: a number, an array or a pytree.
         search: The bounds of the parameters and initial conditions that a search may choose.
+            A dotted name, such as `"env.mass"`, is an entry within a nested parameter.
         requirements: What `falsify` checks when it is given no requirements.
         name: The name that results show.
     """
@@ -45,6 +47,9 @@ class Model(eqx.Module):
     name: str = eqx.field(static=True)
     parameters: dict[str, Any]
     requirements: Any
+    # The entries that `replace` has set within nested parameters.
+    _set_paths: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _takes_paths: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -72,7 +77,7 @@ class Model(eqx.Module):
         self.stamps = _output_grid(horizon, horizon / 100 if output_step is None else output_step)
         self.parameters = as_leaves(parameters or {})
         self.requirements = requirements
-        self.name = name
+        self.name, self._set_paths = name, ()
 
     def __check_init__(self) -> None:
         self._check_searched()
@@ -80,11 +85,14 @@ class Model(eqx.Module):
     def _check_searched(self) -> None:
         self.check_settable(self.space.searched)
         for name, shape in zip(self.space.searched, self.space.searched_shapes, strict=True):
-            default = self._defaults()[name]
-            if isinstance(default, Mapping | eqx.Module | str):
+            default = self._defaults().get(name, {})
+            is_record = dataclasses.is_dataclass(default) or hasattr(default, "_fields")
+            if isinstance(default, Mapping | str) or callable(default) or is_record:
+                within = (n for n in self._defaults() if n.startswith(f"{name}."))
                 raise InputError(
                     f"{name!r} is not a number or an array, so it cannot be searched. Make the "
-                    "number to search a parameter of its own."
+                    "number to search a parameter of its own, or name an entry within one, as in "
+                    f"{next(within, 'env.mass')!r}."
                 )
             if shape not in ((), np.shape(default)):
                 raise InputError(
@@ -93,14 +101,41 @@ class Model(eqx.Module):
                 )
 
     def _defaults(self) -> dict[str, Any]:
-        """For each name in `settable`, a value with its structure and shapes."""
-        return dict.fromkeys(self.settable, 0.0) | self.parameters
+        """For each name that can be set, a value with its structure and shapes."""
+        return self._paths() | dict.fromkeys(self.settable, 0.0) | self.parameters
+
+    def _paths(self) -> dict[str, PyTree]:
+        """The entries within nested parameters, by the dotted names that mean nothing else."""
+        found, taken = entries(self.parameters) if self._takes_paths else {}, set(self.settable)
+        return {name: entry for name, entry in found.items() if name not in taken}
+
+    def _by_leaf(self, parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        """`parameters`, with any value for a nested initial state split into its entries."""
+        return dict(parameters)
+
+    def _folded(self, parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        """`parameters`, with each dotted name's value put into the parameter that holds it."""
+        given = self._by_leaf(parameters)
+        paths = self._paths() if any("." in name for name in given) else {}
+        within = {name: given.pop(name) for name in list(given) if name in paths}
+        holders = {
+            holder: value
+            for holder, value in self.parameters.items()
+            if any(name.startswith(f"{holder}.") for name in within)
+        }
+        return with_entries(holders | given, within)
+
+    def _values(self, parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        """All parameters, with these in place of the model's own."""
+        return self.parameters | self._folded(parameters)
 
     def _settings(self) -> dict[str, Any]:
         """What an input file carries of it, besides the input space. See `Result.settings`."""
+        paths = self._paths() if self._set_paths else {}
+        within = as_leaves({name: paths[name] for name in self._set_paths if name in paths})
         parameters = {
             name: float(value)
-            for name, value in self.parameters.items()
+            for name, value in (self.parameters | within).items()
             if getattr(value, "shape", None) == () and eqx.is_inexact_array(value)
             if np.isreal(value) and np.isfinite(value)
         }
@@ -109,10 +144,10 @@ class Model(eqx.Module):
     def _notices(self, signals: Iterable[str]) -> list[str]:
         """What to tell before a search whose requirements read these signals."""
         return [
-            f"{name} has {entries} entries, but its bounds are single numbers, so one value is "
+            f"{name} has {size} entries, but its bounds are single numbers, so one value is "
             "searched and copied to all. Bounds that are arrays search each entry."
             for name, shape in zip(self.space.searched, self.space.searched_shapes, strict=True)
-            if not shape and (entries := np.size(self._defaults()[name])) > 1
+            if not shape and (size := np.size(self._defaults()[name])) > 1
         ]
 
     def _identity(self) -> tuple[object, object]:
@@ -125,7 +160,7 @@ class Model(eqx.Module):
 
     def _bare(self) -> Self:
         """This model without what no simulation reads, so that changing that compiles nothing."""
-        return replaced(self, requirements=None)
+        return replaced(self, requirements=None, _set_paths=())
 
     @property
     def time(self) -> Float[np.ndarray, " time"]:
@@ -144,14 +179,14 @@ class Model(eqx.Module):
 
     @property
     def settable(self) -> tuple[str, ...]:
-        """The names that `parameters=` and `search=` accept."""
+        """The names that `parameters=` and `search=` accept, besides paths within them."""
         return tuple(self.parameters)
 
     def check_settable(self, names: Iterable[str]) -> None:
-        """Refuse any name that is not in `settable`."""
+        """Refuse any name that is neither in `settable` nor a path within a parameter."""
         for name in names:
-            if name not in self.settable:
-                raise unknown_name("parameter", name, self.settable)
+            if name not in self.settable and name not in (paths := self._paths()):
+                raise unknown_name("parameter", name, [*self.settable, *paths])
 
     def replace(
         self,
@@ -168,8 +203,9 @@ class Model(eqx.Module):
 
         `inputs` and `parameters` change the entries that they name and keep the others. `search`
         replaces all that is searched; without it, a parameter given a value is no longer searched.
+        A dotted name, such as `"env.mass"`, sets an entry within a nested parameter.
         """
-        old, parameters = self.space, parameters or {}
+        old, parameters = self.space, self._by_leaf(parameters or {})
         for name in inputs or {}:
             if name not in old.names:
                 raise unknown_name("input", name, old.names)
@@ -183,13 +219,17 @@ class Model(eqx.Module):
             old.interpolation if interpolation is None else interpolation,
             search,
         )
+        values = self._values(parameters := as_leaves(parameters))
+        dotted = {name: value for name, value in parameters.items() if name not in values}
+        _check_visible(dotted, values)
         changed = replaced(
             self,
             space=space,
             stamps=_output_grid(
                 space.horizon, self.output_step if output_step is None else output_step
             ),
-            parameters={**self.parameters, **as_leaves(parameters)},
+            parameters=values,
+            _set_paths=tuple(dict.fromkeys([*self._set_paths, *entries(dotted)])),
         )
         changed._check_searched()
         return changed
@@ -228,6 +268,8 @@ class JaxModel(Model):
 class HostModel(Model):
     """A model that runs outside JAX and is called from the host."""
 
+    _takes_paths: ClassVar[bool] = False  # a subclass's `run_batch` would overlook them
+
     @abc.abstractmethod
     def run_batch(
         self,
@@ -265,6 +307,17 @@ def as_leaves(parameters: Mapping[str, Any]) -> dict[str, Any]:
         name: value if isinstance(value, eqx.Module) else jax.tree.map(convert, value)
         for name, value in parameters.items()
     }
+
+
+def _check_visible(given: Mapping[str, PyTree], values: Mapping[str, PyTree]) -> None:
+    """Refuse a traced value that was put where JAX does not look."""
+    visible = set(map(id, jax.tree.leaves(values)))
+    for name, value in given.items():
+        if isinstance(value, jax.core.Tracer) and id(value) not in visible:
+            raise InputError(
+                f"{name!r} lies in an object that is no pytree, so it cannot be traced. Make that "
+                "a dict, a NamedTuple or an equinox module."
+            )
 
 
 def _output_grid(horizon: float, output_step: float) -> Stamps:

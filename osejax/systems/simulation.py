@@ -83,10 +83,11 @@ def _on_host(
     def for_each(leaf: Any) -> Any:
         return np.broadcast_to(leaf, (len(inputs), *leaf.shape)) if eqx.is_array(leaf) else leaf
 
-    varied = {
+    holders = tuple(f"{name}." for name, value in own.items() if jax.tree.leaves(value))
+    varied = {  # with the entries that are set within them
         name: eqx.combine(value, jax.tree.map(for_each, shared.pop(name)))
         for name, value in own.items()
-        if jax.tree.leaves(value)
+        if f"{name}." in holders or (name.startswith(holders) and name not in model.settable)
     }
     return model.replace(parameters=shared).run_batch(inputs, varied)[0]
 

@@ -25,6 +25,7 @@ from osejax.signals.trace import Status, Trace
 from osejax.systems.mistakes import explain
 from osejax.systems.model import JaxModel
 from osejax.systems.noise import with_float32_draws
+from osejax.systems.paths import entries
 
 # Part of every cache key in JAX, so that it reaches the model's own `jit`, `scan` and solvers too.
 VERSION = jax.make_user_context(None)
@@ -70,7 +71,7 @@ def run(
 ) -> Trace:
     """`model.run` in this version, with a trace that is not finite marked as diverged."""
     with VERSION(version.digest):
-        trace = _staged(model, version, inputs, _in_own_shapes(model, parameters))
+        trace = _staged(model, version, inputs, dict(parameters))
     if not isinstance(trace, Trace) or set(model.outputs) - set(trace.names):
         raise InputError(
             f"{type(model).__name__}.run must return Trace(self.stamps, signals), with a signal "
@@ -99,7 +100,7 @@ def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[s
     behind implicit methods take for a mismatch.
     """
     if not version.float32_draws and jax.sharding.get_abstract_mesh().empty:
-        return model.run(inputs, parameters)
+        return model.run(inputs, _for_run(model, parameters))
     arrays, static = eqx.partition((model, inputs, parameters), eqx.is_array)
     shapes = jax.tree.map(
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type), arrays
@@ -107,7 +108,7 @@ def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[s
 
     def run(arrays: Any) -> Any:
         model, inputs, parameters = eqx.combine(arrays, static)
-        return model.run(inputs, parameters)
+        return model.run(inputs, _for_run(model, parameters))
 
     with jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
         closed, result = jax.make_jaxpr(run, return_shape=True)(shapes)
@@ -116,14 +117,14 @@ def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[s
     return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
 
-def _in_own_shapes(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
-    """One number that is searched for a whole array is copied to each entry."""
-    shaped = dict(parameters)
+def _for_run(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """Without dotted names, and with one number that is searched for an array in each entry."""
+    shaped, own = dict(parameters), entries(model.parameters) if model.space.searched else {}
     for name, value in parameters.items():
-        shape = getattr(model.parameters.get(name), "shape", ())
+        shape = getattr(own.get(name), "shape", ())
         if shape and name in model.space.searched and getattr(value, "shape", None) == ():
             shaped[name] = jnp.broadcast_to(value, shape)
-    return shaped
+    return model._folded(shaped)
 
 
 def _traced(
@@ -137,7 +138,7 @@ def _traced(
 
     def sample(inputs: Array, arrays: Any) -> list[Any]:
         model, parameters = eqx.combine(arrays, static)
-        leaves = jax.tree.leaves(model._sample(inputs, _in_own_shapes(model, parameters)))
+        leaves = jax.tree.leaves(model._sample(inputs, _for_run(model, parameters)))
         return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
 
     inputs = jax.ShapeDtypeStruct(model.space.shape, jax.dtypes.canonicalize_dtype(float))

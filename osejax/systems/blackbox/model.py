@@ -6,7 +6,7 @@ import math
 import sys
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -67,6 +67,7 @@ class BlackBox(HostModel):
     workers: int | None = eqx.field(static=True)
     executor: Executor | None = eqx.field(static=True)
     _pool: Pool = eqx.field(static=True)
+    _takes_paths: ClassVar[bool] = True
 
     def __init__(
         self,
@@ -153,12 +154,14 @@ class BlackBox(HostModel):
 
     def _call(self, rows: Float[np.ndarray, "*batch segments inputs"], varied: dict) -> Call:
         batch = rows.shape[:-2]
-        parameters = {name: _plain(value, batch) for name, value in self.parameters.items()}
+        own, given = self._defaults() if varied else {}, {}
         for name, value in varied.items():
-            shape = getattr(self.parameters.get(name), "shape", ())
+            shape = getattr(own.get(name), "shape", ())
             if shape and name in self.space.searched and np.shape(value) == batch:
                 value = np.multiply.outer(value, np.ones(shape))
-            parameters[name] = _plain(value, batch)
+            given[name] = _plain(value, batch)
+        fixed = {name: _plain(value, batch) for name, value in self.parameters.items()}
+        parameters = replaced(self, parameters=fixed)._values(given)
         return Call(scenario_of(self, rows, parameters), self.outputs, self.integer_outputs)
 
     def _make(self, calls: list[Call]) -> list[list[Ending]]:

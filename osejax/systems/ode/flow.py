@@ -2,26 +2,24 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from osejax.systems.ode.controllers import Control, Pace
+from osejax.systems.ode.equations import Equations
+from osejax.systems.ode.events import Rule
 from osejax.systems.ode.loops import capped_while
 from osejax.systems.ode.solvers import diffrax_step, explicit_stages, explicit_step
 from osejax.systems.ode.state import State
 from osejax.trees import select
 
-if TYPE_CHECKING:
-    from osejax.systems.ode.events import Rule
-    from osejax.systems.ode.system import System
-
 # A rule with its inputs and parameters filled in: a function of the time and the state.
 Bound = Callable[[Array, State], Any]
 
 
-def limited(system: "System", x: State) -> State:
+def limited(system: Equations, x: State) -> State:
     """The state, moved within the system's limits."""
     return x | {
         name: jnp.where(x[name] < lower, lower, jnp.where(x[name] > upper, upper, x[name]))
@@ -33,9 +31,9 @@ def limited(system: "System", x: State) -> State:
 class Flow:
     """The motion from `start` to `end`, with the inputs that hold between the two."""
 
-    system: "System"
+    system: Equations
     control: Control | None
-    bind: Callable[["Rule"], Bound]
+    bind: Callable[[Rule], Bound]
     field_at: Callable[[Any], Bound]  # the vector field that a stage sees
     start: Float[Array, ""]
     end: Float[Array, ""]

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,17 +12,16 @@ import numpy as np
 from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.trace import check_names
 from osejax.systems.mistakes import call_explained
+from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Guard, Rule
 from osejax.systems.ode.jaxprs import depends_on_arguments, possible_values
-from osejax.systems.ode.state import State, initial_state, is_whole
-
-if TYPE_CHECKING:
-    from osejax.systems.ode.system import System
+from osejax.systems.ode.nesting import flattened, holds_entries, leaves_of, nested
+from osejax.systems.ode.state import State, elements, initial_state, is_key, is_whole
 
 _SPLIT_COMPLEX = "Keep the real and the imaginary part apart, as two real numbers."
 
 
-def inspect_system(system: "System") -> tuple[tuple[str, ...], tuple[str, ...]]:
+def inspect_system(system: Equations) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The state's names and the continuous ones, found without compiling or computing."""
     found = []
 
@@ -46,6 +45,7 @@ def inspect_system(system: "System") -> tuple[tuple[str, ...], tuple[str, ...]]:
 
 def check_initial_value(name: str, entry: Any, value: Any) -> None:
     """Refuse a value that the state entry cannot hold as it is."""
+    _check_key(f"the value given for state {name!r}", value, entry)
     if isinstance(value, jax.core.Tracer) or not is_whole(entry):
         return
     given = np.asarray(value)
@@ -61,9 +61,10 @@ def check_initial_value(name: str, entry: Any, value: Any) -> None:
 class _Rules:
     """A system's rules, with traced arguments to try them on."""
 
-    def __init__(self, system: "System", values: dict[str, Any]) -> None:
+    def __init__(self, system: Equations, values: dict[str, Any]) -> None:
         self.system, self.p, self.t = system, values, jnp.zeros(())
         self.u = dict.fromkeys(system.space.names, self.t)
+        self.written = self._written()
         defaults = self._defaults()
         self.x = initial_state(defaults, values, ())
         whole = [name for name, entry in self.x.items() if is_whole(entry)]
@@ -87,7 +88,7 @@ class _Rules:
                 raise InputError(f"the limits of {name!r} are reversed: put the lower first.")
 
     def check_outputs(self) -> None:
-        known = {**self.u, **self.x}
+        known = {**self.u, **elements(self.x, self.system.outputs), **self.x}
         if self.system.output is not None:
             computed = self._call("output", self.system.output, self.x)
             known |= _as_dict("output", computed, "values, by output name")
@@ -98,6 +99,8 @@ class _Rules:
                     "input, or a value that `output` returns."
                 )
             value = _as_real(f"output {name!r}", known[name])
+            if is_key(value):
+                raise InputError(f"output {name!r} is a random key. Output a number drawn from it.")
             if value.ndim:
                 raise InputError(
                     f"output {name!r} has shape {value.shape}. Outputs are scalars: "
@@ -106,7 +109,8 @@ class _Rules:
 
     def check_changes(self, label: str, rule: Rule) -> None:
         changes = self._call(label, rule, self.x, changes_state=True)
-        for name, given in _as_dict(label, changes, "new values, by state name").items():
+        changes = _as_dict(label, changes, "new values, by state name")
+        for name, given in flattened(changes, self.x).items():
             entry, what = self._entry(label, name), f"the value that {label} gives {name!r}"
             value = _as_array(what, given) if jnp.iscomplexobj(entry) else _as_real(what, given)
             _check_fits(what, value, entry)
@@ -146,6 +150,11 @@ class _Rules:
 
     def check_searched(self) -> None:
         for name in self.system.space.searched:
+            if is_key(self.x.get(name)):
+                raise InputError(
+                    f"state {name!r} is a random key, but the search chooses real numbers. Search "
+                    "a parameter, and make the key from p['seed'].astype(int) in a state function."
+                )
             if name in self.x and is_whole(self.x[name]):
                 raise InputError(
                     f"state {name!r} starts as {_kind(self.x[name])}, but the search chooses real "
@@ -176,7 +185,7 @@ class _Rules:
                 "comparison, such as x['y'] > 0."
             )
 
-    def _defaults(self) -> dict[str, Any]:
+    def _written(self) -> Mapping[str, Any]:
         defaults: Any = self.system.state
         if callable(defaults):
             defaults = call_explained("state", defaults, {"p": self.p})
@@ -186,6 +195,10 @@ class _Rules:
                 "parameters that returns one."
             )
         check_names("state entry", defaults)
+        return defaults
+
+    def _defaults(self) -> State:
+        defaults = leaves_of(self.written)
         arrays = {n: _as_array(f"the initial value of state {n!r}", v) for n, v in defaults.items()}
         for name in arrays.keys() & self.p.keys():
             what = f"the value given for state {name!r}"
@@ -194,8 +207,14 @@ class _Rules:
 
     def _rates(self, x: State) -> Mapping[str, Any]:
         rates = self._call("vector_field", self.system.vector_field, x)
-        for name, given in _as_dict("vector_field", rates, "derivatives, by state name").items():
+        rates = flattened(_as_dict("vector_field", rates, "derivatives, by state name"), x)
+        for name, given in rates.items():
             entry = _as_real(f"state {name!r}", self._entry("vector_field", name))
+            if is_key(entry):
+                raise InputError(
+                    f"vector_field gives the random key {name!r} a derivative. Leave it out, or "
+                    "give it None within a nested entry."
+                )
             rate = _as_real(f"the derivative that vector_field gives {name!r}", given)
             if rate.shape not in ((), entry.shape):
                 raise InputError(
@@ -207,10 +226,25 @@ class _Rules:
     def _call(
         self, label: str, rule: Rule, x: State, t: Any = None, changes_state: bool = False
     ) -> Any:
-        arguments = {"t": self.t if t is None else t, "x": x, "u": self.u, "p": self.p}
-        return call_explained(label, rule, arguments, changes_state)
+        given = nested(self.written, x)
+        arguments = {"t": self.t if t is None else t, "x": given, "u": self.u, "p": self.p}
+        result = call_explained(label, rule, arguments, changes_state)
+        if changes_state and isinstance(result, Mapping):
+            returned = flattened(result, x)
+            for name, value in flattened(given, x).items():
+                if name in x and value is not x[name] and name not in returned:
+                    raise InputError(
+                        f"{label} assigns to the state {name!r}, which has no lasting effect. "
+                        "Return the new value, as in {'cart': {'x': 0.0}}."
+                    )
+        return result
 
     def _entry(self, label: str, name: str) -> Any:
+        if holds_entries(name, self.x):
+            raise InputError(
+                f"{label} gives the nested state {name!r} a single value. Return its own "
+                "structure, or a dict of the parts that change."
+            )
         if name not in self.x:
             raise InputError(f"{label} returns an {unknown_name('state', name, self.x)}")
         return self.x[name]
@@ -243,7 +277,16 @@ def _as_real(what: str, value: Any) -> Any:
     return array
 
 
+def _check_key(what: str, value: object, entry: object) -> None:
+    if is_key(value) != is_key(entry):
+        raise InputError(
+            f"{what} is {'a' if is_key(value) else 'no'} typed random key, unlike the state entry. "
+            "Make both with jax.random.key, or both with jax.random.PRNGKey."
+        )
+
+
 def _check_fits(what: str, value: Any, entry: Any) -> None:
+    _check_key(what, value, entry)
     sizes = zip(value.shape[::-1], entry.shape[::-1], strict=False)
     if value.ndim > entry.ndim or any(size not in (1, wanted) for size, wanted in sizes):
         raise InputError(

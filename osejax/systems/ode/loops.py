@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from osejax.systems.ode.state import is_key
 from osejax.trees import select
 
 Carry = TypeVar("Carry")
@@ -25,8 +26,7 @@ def tied_to(source: Array, start: Carry) -> Carry:
     """
 
     def tie(leaf: Array) -> Array:
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        return leaf if is_key else jnp.where(False, source.astype(leaf.dtype), leaf)
+        return leaf if is_key(leaf) else jnp.where(False, source.astype(leaf.dtype), leaf)
 
     return jax.tree.map(tie, start)
 

@@ -1,6 +1,6 @@
 """A system's state: a dict of arrays, each of which keeps its type and shape."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -26,6 +26,23 @@ def assign(x: State, changes: Mapping[str, Any]) -> State:
     return x | {name: _like(x[name], value) for name, value in changes.items()}
 
 
+def elements(x: State, names: Iterable[str]) -> State:
+    """The numbers that names such as "v.0" pick from the state's vectors."""
+    found = {}
+    for name in names:
+        vector, _, index = name.rpartition(".")
+        if vector in x and x[vector].ndim == 1 and index in map(str, range(len(x[vector]))):
+            found[name] = x[vector][int(index)]
+    return found
+
+
+def is_key(value: object) -> bool:
+    """Whether a value is a typed random key."""
+    return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+
+
 def is_whole(entry: Any) -> bool:
     """Whether an entry holds integers or Booleans."""
     return any(jax.dtypes.issubdtype(entry.dtype, kind) for kind in (jnp.integer, jnp.bool_))
@@ -42,6 +59,4 @@ def any_of(flags: list[Bool[Array, "..."]]) -> Any:
 
 def _like(old: Array, value: Any) -> Array:
     value = jnp.broadcast_to(jnp.asarray(value), old.shape)
-    return (
-        value if jax.dtypes.issubdtype(old.dtype, jax.dtypes.prng_key) else value.astype(old.dtype)
-    )
+    return value if is_key(old) else value.astype(old.dtype)

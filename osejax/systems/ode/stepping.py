@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from osejax.signals.interpolation import coefficients, polynomial, segment_at
 from osejax.signals.trace import Status, Trace
 from osejax.systems.ode.controllers import control_for
+from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Rule
 from osejax.systems.ode.flow import Bound, Flow, limited
 from osejax.systems.ode.guards import Levels, step_through_guards
@@ -20,11 +21,8 @@ from osejax.systems.ode.jaxprs import depends_on_arguments, hoist
 from osejax.systems.ode.loops import tied_to
 from osejax.systems.ode.schedule import as_written, plan_steps
 from osejax.systems.ode.solvers import explicit_stages
-from osejax.systems.ode.state import State, any_of, assign
+from osejax.systems.ode.state import State, any_of, assign, elements
 from osejax.trees import select
-
-if TYPE_CHECKING:
-    from osejax.systems.ode.system import System
 
 
 class _Step(NamedTuple):
@@ -46,7 +44,7 @@ class _Carry(NamedTuple):
 
 
 def integrate(
-    system: "System",
+    system: Equations,
     rows: Float[Array, "segments inputs"],
     x: State,
     parameters: dict[str, Any],
@@ -168,7 +166,7 @@ def _flow_in_parts(whole: Flow, usual: float, carry: _Carry) -> _Carry:
     )
 
 
-def _tick(system: "System", step: _Step, updates: list[Bound], x: State) -> State:
+def _tick(system: Equations, step: _Step, updates: list[Bound], x: State) -> State:
     """Run the sampled logic that is due at the end of a step."""
     for update, due in zip(updates, step.ticks, strict=True):
 
@@ -179,7 +177,7 @@ def _tick(system: "System", step: _Step, updates: list[Bound], x: State) -> Stat
     return x
 
 
-def _faults(system: "System", initial: State, x: State) -> tuple[Any, Bool[Array, ""] | None]:
+def _faults(system: Equations, initial: State, x: State) -> tuple[Any, Bool[Array, ""] | None]:
     """Whether a continuous entry has overflowed, and whether a discrete one has turned NaN.
 
     An entry that starts as infinity, or a discrete one that starts as NaN, stands for "not set".
@@ -199,11 +197,11 @@ def _row(table: Any, index: Int[Array, ""] | int) -> Array:
     )
 
 
-def _longest(system: "System") -> float:
+def _longest(system: Equations) -> float:
     return min(system.step or system.output_step, system.output_step)
 
 
-def _guards_read_inputs(system: "System", x: State, parameters: dict[str, Any]) -> bool:
+def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, Any]) -> bool:
     """Whether a jump of the inputs can make a guard fire."""
     zero = jnp.zeros(())
     rules = [rule for g in system.guards for rule in (g.condition, g.reset, g.when) if rule]
@@ -213,7 +211,7 @@ def _guards_read_inputs(system: "System", x: State, parameters: dict[str, Any]) 
     )
 
 
-def _plan(system: "System", reads_inputs: bool) -> _Step:
+def _plan(system: Equations, reads_inputs: bool) -> _Step:
     """Every step of a simulation, as arrays of shape `(intervals, steps)`."""
     times, per_stage = system.space.times, system.simulink_inputs
     periods = [logic.period for logic in system.sampled]
@@ -228,9 +226,10 @@ def _plan(system: "System", reads_inputs: bool) -> _Step:
     return _Step(start, end, end - start, None if taken.all() else taken, ticks, segments, final)
 
 
-def _outputs(system: "System", t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
+def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
     known = {
         **u,
+        **elements(x, system.outputs),
         **x,
         **(system.output(t, dict(x), dict(u), parameters) if system.output is not None else {}),
     }

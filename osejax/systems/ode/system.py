@@ -7,17 +7,18 @@ import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from osejax.errors import InputError, check_count, check_positive
+from osejax.errors import InputError, check_count, check_positive, unknown_name
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Trace, check_names
-from osejax.systems.model import JaxModel
 from osejax.systems.ode.compatibility import checked_solver
 from osejax.systems.ode.controllers import fixed_instants
+from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Guard, Rule, Sampled
 from osejax.systems.ode.inspection import check_initial_value, inspect_system
 from osejax.systems.ode.loops import tied_to
+from osejax.systems.ode.nesting import flattened, holds_entries, leaves_of, on_flat_state
 from osejax.systems.ode.solvers import explicit_stages
 from osejax.systems.ode.state import State, any_of, initial_state, is_whole
 from osejax.systems.ode.stepping import integrate
@@ -26,8 +27,8 @@ from osejax.trees import replaced
 REPLAY_REFINEMENT = 5
 
 
-class System(JaxModel):
-    """An ordinary differential equation, with optional sampled logic and guards.
+class System(Equations):
+    """An ordinary differential equation, sampled logic and guards, each of them optional.
 
     Its functions all take `(t, x, u, p)`: the time, and dicts of the state, the inputs and the
     parameters. State entries that `vector_field` gives no derivative are discrete.
@@ -38,8 +39,9 @@ class System(JaxModel):
 
     Args:
         state: The initial value of each state entry, or a function from the parameters to them.
-            `parameters=` and `search=` accept the names of state entries too.
-        vector_field: `(t, x, u, p) -> {state name: derivative}`.
+            An entry may be a random key or a pytree, whose parts have dotted names such as
+            `"cart.x"`. `parameters=` and `search=` accept the names of state entries too.
+        vector_field: `(t, x, u, p) -> {state name: derivative}`. Default: all entries are discrete.
         output: `(t, x, u, p) -> {output name: value}`, for outputs that are not state entries.
         limits: Bounds that continuous state entries saturate at, as in Simulink's integrator.
         sampled: Logic that runs periodically.
@@ -57,29 +59,11 @@ class System(JaxModel):
         **model: Inputs, outputs, horizon and the other arguments of `Model`.
     """
 
-    state: Callable[[dict[str, Any]], Mapping[str, Any]] | dict[str, Any]
-    vector_field: Rule
-    output: Rule | None
-    solver: diffrax.AbstractSolver
-    controller: diffrax.AbstractStepSizeController | None
-    state_names: tuple[str, ...] = eqx.field(static=True)
-    continuous: tuple[str, ...] = eqx.field(static=True)
-    limits: tuple[tuple[str, tuple[float, float]], ...] = eqx.field(static=True)
-    sampled: tuple[Sampled, ...] = eqx.field(static=True)
-    guards: tuple[Guard, ...] = eqx.field(static=True)
-    step: float | None = eqx.field(static=True)
-    step_ts: tuple[float, ...] = eqx.field(static=True)  # where the controller wants steps to end
-    refinement: int = eqx.field(static=True)  # the equal parts into which each step is divided
-    max_substeps: int = eqx.field(static=True)
-    max_events: int = eqx.field(static=True)
-    event_refinements: int = eqx.field(static=True)
-    simulink_inputs: bool = eqx.field(static=True)
-
     def __init__(
         self,
         *,
         state: Mapping[str, Any] | Callable[[dict[str, Any]], Mapping[str, Any]],
-        vector_field: Rule,
+        vector_field: Rule | None = None,
         output: Rule | None = None,
         limits: Bounds | None = None,
         sampled: Sampled | Sequence[Sampled] = (),
@@ -95,7 +79,8 @@ class System(JaxModel):
     ) -> None:
         super().__init__(**model)
         self.state = dict(state) if isinstance(state, Mapping) else state
-        self.vector_field, self.output = vector_field, output
+        self.vector_field = _at_rest if vector_field is None else vector_field
+        self.output = output
         try:
             self.limits = tuple((n, (float(a), float(b))) for n, (a, b) in (limits or {}).items())
         except (AttributeError, TypeError, ValueError):
@@ -118,7 +103,11 @@ class System(JaxModel):
                 "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."
             )
         self.state_names, self.continuous = inspect_system(self)
-        check_names("parameter and state entry", [*self.parameters, *self.state_names])
+        holders = [name for name in self.parameters if holds_entries(name, self.state_names)]
+        if holders:  # or is it that the state's own names hold a dot?
+            initial = eqx.filter_eval_shape(self._written_state, self.parameters)
+            holders = [name for name in holders if name in initial]
+        check_names("parameter and state entry", [*self.parameters, *self.state_names, *holders])
 
     @property
     def settable(self) -> tuple[str, ...]:
@@ -127,7 +116,9 @@ class System(JaxModel):
 
     def check_settable(self, names: Iterable[str]) -> None:
         """Refuse unknown names and, given a dict, values that an integer entry cannot hold."""
-        super().check_settable(names)
+        if isinstance(names, Mapping):
+            names = self._by_leaf(names)
+        super().check_settable(n for n in names if not holds_entries(n, self.state_names))
         discrete = set(self.state_names) - set(self.continuous)
         if isinstance(names, Mapping) and not discrete.isdisjoint(names):
             state = eqx.filter_eval_shape(self._initial_state, self.parameters)
@@ -136,13 +127,13 @@ class System(JaxModel):
 
     def run(self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]) -> Trace:
         """Simulate one input. `parameters` override the model's parameters and initial state."""
-        values = {**self.parameters, **parameters}
-        state = self._initial_state(values)
+        values = self._values(parameters)
+        flat, state = self._flat(values)
         # A traced value cannot be refused, so one that an integer entry cannot hold fails the run.
         rounded = [
             x != jnp.asarray(values[n]) for n, x in state.items() if n in values and is_whole(x)
         ]
-        return integrate(self, jnp.asarray(inputs, float), state, values, any_of(rounded))
+        return integrate(flat, jnp.asarray(inputs, float), state, values, any_of(rounded))
 
     def replace(self, *, step: float | None = None, **settings: Any) -> Self:
         """Return a copy with another solver step, or with the settings of `Model.replace`."""
@@ -157,7 +148,7 @@ class System(JaxModel):
 
         A `PIDController`'s tolerances are divided by 25.
         """
-        if self.simulink_inputs:
+        if self.simulink_inputs or (self.vector_field is _at_rest and not self.guards):
             return self
         return replaced(self, refinement=self.refinement * REPLAY_REFINEMENT)
 
@@ -165,13 +156,13 @@ class System(JaxModel):
         self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]
     ) -> list[Any]:
         """The initial state and one result of each rule. Its jaxpr tells if the model changed."""
-        values = {**self.parameters, **parameters}
-        state = self._initial_state(values)
+        values = self._values(parameters)
+        flat, state = self._flat(values)
         row = jnp.asarray(inputs, float)[0]
         t, u = row.sum(), dict(zip(self.space.names, row, strict=True))
         x = tied_to(t, state)
-        rules = [self.vector_field, self.output, *(logic.update for logic in self.sampled)]
-        rules += [rule for g in self.guards for rule in (g.condition, g.reset, g.when)]
+        rules = [flat.vector_field, flat.output, *(logic.update for logic in flat.sampled)]
+        rules += [rule for g in flat.guards for rule in (g.condition, g.reset, g.when)]
         return [
             state,
             *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None),
@@ -185,16 +176,40 @@ class System(JaxModel):
         # Rules never see the bounds, but a subclass may.
         return replaced(bare, space=self.space._unit()) if type(self) is System else bare
 
-    def _defaults(self) -> dict[str, Any]:
-        state = self.state
-        if callable(state):
+    def _defaults(self) -> dict[str, PyTree]:
+        if callable(self.state):
             state = eqx.filter_eval_shape(self._initial_state, self.parameters)
+        else:
+            state = leaves_of(self.state)
         entries = {name: np.zeros(np.shape(value)) for name, value in state.items()}
-        return entries | self.parameters
+        return self._paths() | entries | self.parameters
 
-    def _initial_state(self, values: dict[str, Any]) -> State:
-        defaults = self.state(values) if callable(self.state) else self.state
-        return initial_state(defaults, values, self.continuous)
+    def _by_leaf(self, parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
+        holders = {
+            name: value
+            for name, value in parameters.items()
+            if name not in self.parameters and holds_entries(name, self.state_names)
+        }
+        leaves = flattened(holders, self.state_names)
+        for name in leaves.keys() - self.state_names:
+            raise unknown_name("state entry", name, self.state_names)
+        return leaves | {name: value for name, value in parameters.items() if name not in holders}
+
+    def _written_state(self, values: dict[str, PyTree]) -> Mapping[str, PyTree]:
+        return self.state(values) if callable(self.state) else self.state
+
+    def _initial_state(self, values: dict[str, PyTree]) -> State:
+        return self._flat(values)[1]
+
+    def _flat(self, values: dict[str, PyTree]) -> tuple[Self, State]:
+        """This system with rules on a flat state, and that state at the start."""
+        written = self._written_state(values)
+        state = initial_state(leaves_of(written), values, self.continuous)
+        return on_flat_state(self, written, state), state
+
+
+def _at_rest(t: Array, x: State, u: State, p: dict[str, PyTree]) -> State:
+    return {}
 
 
 def _all_of(kind: type, argument: str, given: Any) -> tuple[Any, ...]:
