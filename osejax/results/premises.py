@@ -8,8 +8,9 @@ import numpy as np
 from osejax.search.library import Library
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, satisfied
-from osejax.stl.syntax.nodes import TEMPORAL, Node, signal_names, walk
+from osejax.stl.syntax.nodes import Node, signal_names, walk
 
+TEMPORAL = ("always", "eventually", "until")
 _VALUES_AT_ONCE = 250_000
 
 

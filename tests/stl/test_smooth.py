@@ -9,6 +9,7 @@ from osejax import Trace, stl
 from osejax.errors import InputError, Notice
 from osejax.models import integrator
 from osejax.stl import always, eventually, signal, until
+from osejax.stl.semantics import scoring
 from tests.stl.reference import brute_force, random_cases, text, trace_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::osejax.errors.Notice")
@@ -105,8 +106,8 @@ def test_values_and_gradients_stay_finite_in_float32(formula):
 
 
 def test_new_temperature_scale_or_threshold_is_not_traced_again(monkeypatch):
-    plans, plan_for = [], stl.semantics.plan_for
-    monkeypatch.setattr(stl.semantics, "plan_for", lambda *a: plans.append(1) or plan_for(*a))
+    plans, plan_for = [], scoring.plan_for
+    monkeypatch.setattr(scoring, "plan_for", lambda *a: plans.append(1) or plan_for(*a))
     trace = trace_of(once=jnp.ones(2))
     for number in (1.0, 0.25, 2, np.float32(3), jnp.float32(0.5)):
         formula = always(signal("once") > jnp.float32(number))

@@ -12,11 +12,11 @@ from osejax.stl.explanation.vacuity import premises_met
 from osejax.stl.semantics.endings import is_partial
 from osejax.stl.semantics.exact import Exact, evaluate, may_hold_later, require_single
 from osejax.stl.semantics.margins import Margins
-from osejax.stl.semantics.plan import Span
 from osejax.stl.semantics.scoring import as_tuple, plan_for
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.nodes import COMPARISONS, signal_names
 from osejax.stl.syntax.printing import show
+from osejax.stl.windows import Span
 
 
 @dataclasses.dataclass(frozen=True)

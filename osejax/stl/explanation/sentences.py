@@ -8,7 +8,7 @@ from osejax.signals.trace import Trace
 from osejax.stl.explanation.witness import Reason
 from osejax.stl.semantics.margins import Margins
 from osejax.stl.syntax.nodes import COMPARISONS, Node, signal_names
-from osejax.stl.syntax.printing import operator, show
+from osejax.stl.syntax.printing import heading, show
 
 _MOST_CLAUSES = 8
 
@@ -55,7 +55,7 @@ def _clause(finding: Reason, trace: Trace) -> str:
     node, holds, instant, (start, stop), weakest = finding
     at = f"at {seconds(trace, instant)}"
     if start == stop:
-        return f"{at} the window of {operator(node)} holds no sample"
+        return f"{at} the window of {heading(node)} holds no sample"
     claim = f"{_brief(node)} {'holds' if holds else 'fails'}"
     run = f"from {seconds(trace, start)} to {seconds(trace, stop - 1)}"
     is_instant = trace.time[start] == trace.time[stop - 1]

@@ -7,10 +7,12 @@ from jaxtyping import Bool, Int
 
 from osejax.signals.trace import Status, Trace
 from osejax.stl.explanation.witness import StepScores
+from osejax.stl.operators import OPERATORS
 from osejax.stl.semantics.exact import Exact
-from osejax.stl.semantics.plan import Plan, Span, Step, make_plan
+from osejax.stl.semantics.plan import Plan, Step, make_plan
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.nodes import Node, postorder, signal_names, walk
+from osejax.stl.windows import Span
 
 Mask = Bool[np.ndarray, "time *batch"]
 
@@ -27,7 +29,8 @@ def unmet_implications(
         among: The implications to look for. Default: those that some trace consults, which leaves
             out those within an untested conclusion or a window wholly past the end.
     """
-    left, consulted = _implications(formula, among), {}
+    left = _implications(formula, among)
+    consulted: dict[Node, bool] = {}
     for trace in traces if left else ():
         plan, guards = make_plan((formula.node,), trace.stamps), _guards(formula, left)
         premises = tuple(step.operands[0] for step in plan.steps if step.node in guards)
@@ -82,7 +85,7 @@ def premises_met(
 
 
 def _is_implication(node: Node) -> bool:
-    return node.op == "implies"
+    return node.op in OPERATORS and OPERATORS[node.op].conditional
 
 
 def _implications(formula: Formula, among: Iterable[Formula] | None) -> list[Node]:
@@ -103,14 +106,13 @@ def _guards(formula: Formula, implications: list[Node]) -> set[Node]:
 
 def _operand_masks(step: Step, mask: Mask) -> Iterator[Mask]:
     """For each operand, which samples of its `needs` the instants in `mask` read."""
-    if step.op in ("and", "or") or not step.operands:
+    if not (window := step.window):
         yield from (mask for _ in step.operands)
         return
-    window, filled = step.window, step.window.sizes > 0
     if len(step.operands) == 2:
-        yield _covered(
-            mask[filled], window.instants[filled], window.high[filled] - 1, step.needs[0]
-        )
+        now, filled = window.instants, window.sizes > 0
+        low, high = (window.low + 1, now + 1) if step.operator.past else (now, window.high - 1)
+        yield _covered(mask[filled], low[filled], high[filled], step.needs[0])
     yield _covered(mask, window.low, window.high, step.needs[-1])
 
 

@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from osejax.stl.semantics.plan import DUALS, Plan, Span, Step
+from osejax.stl.semantics.arrays import Scores
+from osejax.stl.semantics.plan import Plan, Step
 from osejax.stl.syntax.nodes import Node
+from osejax.stl.windows import Span, mirror
 
-StepScores = Mapping[Step, Float[np.ndarray, "time *batch"]]
+StepScores = Mapping[Step, Scores]
 
 
 class Reason(NamedTuple):
@@ -42,29 +43,29 @@ class Witness:
 
     def follow(self, step: Step, sign: int, instant: int, run: Span, weakest: bool) -> None:
         """Record why a step has its truth at `instant`, and for how much of `run` around it."""
-        if (step, instant, run) in self._visited or step.op in ("true", "false"):
+        if (step, instant, run) in self._visited or not (step.operands or step.is_predicate):
             return
         self._visited.add((step, instant, run))
         run = self._narrow(step, sign, instant, run)
-        op = _signed_op(step, sign)
-        if op == "predicate":
+        if step.is_predicate:
             self._record(step, sign, instant, run, weakest)
-        elif op in ("and", "or"):
+            return
+        every = step.every == (sign > 0)
+        if not (window := step.window):
             strength = {o: self._read(o, sign, instant, instant + 1)[0] for o in step.operands}
-            for operand in strength if op == "and" else [max(strength, key=strength.__getitem__)]:
+            for operand in strength if every else [max(strength, key=strength.__getitem__)]:
                 self.follow(operand, sign, instant, run, weakest)
+            return
+        low, high = (int(edge[instant - window.start]) for edge in (window.low, window.high))
+        if low == high:
+            self._record(step, sign, instant, (instant, instant), weakest)
+        elif len(step.operands) == 2:
+            self._wait(step, sign, instant, (low, high), every)
+        elif every:
+            self._throughout(step.operands[0], sign, low, high)
         else:
-            row = instant - step.window.start
-            low, high = int(step.window.low[row]), int(step.window.high[row])
-            if low == high:
-                self._record(step, sign, instant, (instant, instant), weakest)
-            elif op == "always":
-                self._throughout(step.operands[0], sign, low, high)
-            elif op == "eventually":
-                best = low + int(self._read(step.operands[0], sign, low, high).argmax())
-                self.follow(step.operands[0], sign, best, (low, high), weakest=False)
-            else:
-                (self._until if op == "until" else self._release)(step, sign, instant, low, high)
+            best = low + int(self._read(step.operands[0], sign, low, high).argmax())
+            self.follow(step.operands[0], sign, best, (low, high), weakest=False)
 
     def _throughout(self, step: Step, sign: int, low: int, high: int) -> None:
         if low >= high:
@@ -75,27 +76,32 @@ class Witness:
             self._record(step, sign, instant, (low, high), weakest=True)
         self.follow(step, sign, instant, (low, high), weakest=True)
 
-    def _until(self, step: Step, sign: int, now: int, low: int, high: int) -> None:
-        hold, goal = step.operands
-        held = np.minimum.accumulate(np.append(np.inf, self._read(hold, sign, now, high - 1)))
-        goals = self._read(goal, sign, low, high)
-        held = held[np.maximum(np.arange(low, high) - now, 0)]
-        reached = low + int(np.minimum(held, goals).argmax())
-        self._throughout(hold, sign, now, reached)
-        self.follow(goal, sign, reached, (reached, reached + 1), weakest=False)
+    def _wait(self, step: Step, sign: int, instant: int, window: Span, dual: bool) -> None:
+        """Follow an `until` or its dual. For one in the past, indices are negated meanwhile."""
+        (hold, goal), way = step.operands, -1 if step.operator.past else 1
 
-    def _release(self, step: Step, sign: int, now: int, low: int, high: int) -> None:
-        """`goal` lasts through the window, or up to and at a sample where `hold` releases it."""
-        hold, goal = step.operands
-        lasted = np.minimum.accumulate(self._read(goal, sign, low, high))
+        def turned(low: int, high: int) -> Span:
+            return (low, high) if way > 0 else mirror((low, high))
+
+        now, (low, high) = way * instant, turned(*window)
+        holds = self._read(hold, sign, *turned(now, high - 1))[::way]
+        goals = self._read(goal, sign, *window)[::way]
+        if not dual:
+            held = np.minimum.accumulate(np.append(np.inf, holds))
+            held = held[np.maximum(np.arange(low, high) - now, 0)]
+            reached = low + int(np.minimum(held, goals).argmax())
+            self._throughout(hold, sign, *turned(now, reached))
+            self.follow(goal, sign, way * reached, turned(reached, reached + 1), weakest=False)
+            return
+        # `goal` lasts through the window, or up to and at a sample where `hold` releases it.
+        lasted = np.minimum.accumulate(goals)
         lasted = np.append(np.full(max(low - now, 0), np.inf), lasted[max(now - low, 0) :])
-        releases = np.append(self._read(hold, sign, now, high - 1), np.inf)
-        last = now + int(np.minimum(lasted, releases).argmax())
-        self._throughout(goal, sign, low, last + 1)
+        last = now + int(np.minimum(lasted, np.append(holds, np.inf)).argmax())
+        self._throughout(goal, sign, *turned(low, last + 1))
         if last < high - 1:
-            self.follow(hold, sign, last, (now, last + 1), weakest=False)
+            self.follow(hold, sign, way * last, turned(now, last + 1), weakest=False)
 
-    def _read(self, step: Step, sign: int, low: int, high: int) -> Float[np.ndarray, " instants"]:
+    def _read(self, step: Step, sign: int, low: int, high: int) -> Scores:
         if low >= high:
             return np.empty(0)
         return sign * self.scores[step][low - step.span[0] : high - step.span[0]]
@@ -109,14 +115,10 @@ class Witness:
         self.findings.append(Reason(step.node, step.positive == (sign > 0), instant, run, weakest))
 
 
-def _signed_op(step: Step, sign: int) -> str:
-    return step.op if sign > 0 else DUALS.get(step.op, step.op)
-
-
 def _is_conjunction_of_predicates(step: Step, sign: int) -> bool:
-    if _signed_op(step, sign) == "and":
-        return all(_is_conjunction_of_predicates(operand, sign) for operand in step.operands)
-    return not step.operands
+    if step.operands and (step.window or step.every != (sign > 0)):
+        return False
+    return all(_is_conjunction_of_predicates(operand, sign) for operand in step.operands)
 
 
 def findings(plan: Plan, scores: StepScores) -> list[Reason]:

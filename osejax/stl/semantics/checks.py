@@ -6,7 +6,6 @@ from osejax.errors import InputError
 from osejax.signals.trace import Trace
 from osejax.stl.semantics.scoring import plan_for
 from osejax.stl.syntax.formula import Formula
-from osejax.stl.syntax.nodes import TEMPORAL
 
 
 def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
@@ -24,10 +23,10 @@ def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
             plan = plan_for((formula,), trace)
         except InputError as error:
             raise InputError(f"{_brief(name)}: {error}") from None
-        windows = [step.window for step in plan.steps if step.node.op in TEMPORAL]
+        windows = [step.window for step in plan.steps if step.window]
         if any(window.cut.any() for window in windows):
             cut.append(name)
-        if any(((window.sizes == 0) & (window.low < trace.time.size)).any() for window in windows):
+        if any(window.falls_between(trace.time.size) for window in windows):
             empty.append(name)
     notices = []
     if cut:

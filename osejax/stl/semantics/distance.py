@@ -1,23 +1,25 @@
 """How far a trace is from violating a formula: a guide with a slope where robustness is flat."""
 
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from osejax.signals.trace import Trace
+from osejax.stl.semantics.arrays import AnyArray, Scores, Truths
+from osejax.stl.semantics.base import Semantics
 from osejax.stl.semantics.folds import pad
-from osejax.stl.semantics.plan import Span, Step
+from osejax.stl.semantics.plan import Step
 from osejax.stl.semantics.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics.scoring import (
     Formulas,
-    Semantics,
     as_tuple,
+    first_instant,
     on_host_or_device,
     shaped_like,
 )
-from osejax.stl.semantics.windows import Window
 from osejax.stl.syntax.formula import Formula
+from osejax.stl.windows import Span, Window
 
 # Keeps a predicate that fails by a margin of 0 apart from one that holds.
 _LEAST_SHORTFALL = 1e-12
@@ -28,7 +30,7 @@ class Shortfall(Semantics):
 
     true, false = 0.0, np.inf
 
-    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
+    def adjusted(self, margin: Scores, steps: list[Step], span: Span) -> Scores:
         """Count whole numbers in whole steps: gear 3 lacks 1 of `gear > 3`, at a margin of 0."""
 
         def lacking(step: Step) -> float:
@@ -40,33 +42,33 @@ class Shortfall(Semantics):
 
         return margin - self.margins.per_member(list(map(lacking, steps))).astype(margin.dtype)
 
-    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
+    def predicate(self, margin: Scores, holds: Truths, inverse_scale: AnyArray | None) -> Array:
         """The scaled shortfall; infinite where the margin is undefined."""
-        shortfall = self.xp.where(holds, 0, abs(margin) * inverse_scale + _LEAST_SHORTFALL)
+        shortfall = self.xp.where(holds, 0, self.xp.abs(margin) * inverse_scale + _LEAST_SHORTFALL)
         return self.xp.where(self.xp.isnan(margin), np.inf, shortfall)
 
-    def both(self, first: Any, second: Any) -> Any:
+    def both(self, first: Scores, second: Scores) -> Scores:
         """The sum."""
         return first + second
 
-    def either(self, first: Any, second: Any) -> Any:
+    def either(self, first: Scores, second: Scores) -> Scores:
         """The nearer alternative."""
         return self.xp.minimum(first, second)
 
-    def reduce(self, scores: Any, every: bool) -> Any:
+    def reduce(self, scores: Scores, every: bool) -> Scores:
         """The sum or the least."""
         return (self.xp.sum if every else self.xp.min)(scores, axis=0, keepdims=True)
 
-    def weighted(self, joined: Any, sizes: np.ndarray) -> Any:
+    def weighted(self, joined: Scores, sizes: np.ndarray) -> Scores:
         """The mean over the window."""
         return joined * (1 / np.maximum(sizes, 1)).astype(self.margins.dtype)
 
-    def until(self, hold: Any, goal: Any, window: Window) -> Any:
+    def until(self, hold: Scores, goal: Scores, window: Window) -> Scores:
         """Each sample of `hold` weighs as it would in a mean over the longest wait."""
         longest_wait = max(1, int((window.high - window.lead.low).max()) - 1)
         return super().until(hold / longest_wait, goal, window)
 
-    def release(self, hold: Any, goal: Any, window: Window) -> Any:
+    def release(self, hold: Scores, goal: Scores, window: Window) -> Scores:
         """`goal` lasts through the window, or `hold` comes before it, or within it in time."""
         first, last = window.span
         (hold,) = pad(self.xp, (hold,), (self.false,), last - window.start)
@@ -77,10 +79,11 @@ class Shortfall(Semantics):
 
 
 @on_host_or_device
-def _violation_distance(xp: Any, formulas: tuple[Formula, ...], trace: Trace, scale: Any) -> Any:
-    return Shortfall(xp, trace, scales_by_predicate(formulas, scale)).first_instant(
-        formulas, positive=False
-    )
+def _violation_distance(
+    xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace, scale: AnyArray | None
+) -> Array:
+    shortfall = Shortfall(xp, trace, scales_by_predicate(formulas, scale))
+    return first_instant(shortfall, formulas, positive=False)
 
 
 def violation_distance(

@@ -1,12 +1,14 @@
 """How much of a trace a simulation produced before it failed or ended."""
 
-from typing import Any
+from types import ModuleType
+from typing import cast
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from osejax.signals.trace import Status, Trace
+from osejax.stl.semantics.arrays import AnyArray
 
 
 def is_partial(trace: Trace) -> Bool[Array, "*batch"]:
@@ -14,32 +16,32 @@ def is_partial(trace: Trace) -> Bool[Array, "*batch"]:
     return (trace.status != Status.OK) & (trace.status != Status.UNDEFINED)
 
 
-def ended_early(status: Any) -> Bool[Array, "*batch"]:
+def ended_early(status: ArrayLike) -> Bool[Array, "*batch"]:
     """The simulations that stopped short of the horizon of their own accord."""
-    return (status == Status.ENDED_EARLY) | (status == Status.ENDED_OFF_GRID)
+    return cast(Array, (status == Status.ENDED_EARLY) | (status == Status.ENDED_OFF_GRID))
 
 
-def counts(status: Any, robustness: Any, satisfied: Any) -> Bool[Array, "*batch"]:
+def counts(status: ArrayLike, robustness: ArrayLike, satisfied: AnyArray) -> Bool[Array, "*batch"]:
     """The verdicts that a search takes: a simulation that failed can only violate."""
     is_defined = robustness == robustness
     return is_defined & ((status == Status.OK) | ended_early(status) | ~satisfied)
 
 
-def produced(xp: Any, trace: Trace) -> Int[Array, "*batch"]:
+def produced(xp: ModuleType, trace: Trace) -> Int[Array, "*batch"]:
     """The number of samples that can be judged: for a partial trace, those before a non-finite one.
 
     A partial trace that is finite throughout does not say where it failed, so none of it counts.
     """
     size, partial = trace.time.size, xp.asarray(is_partial(trace))
 
-    def count() -> Any:
+    def count() -> Array:
         instants, first = xp.arange(size, dtype=np.int32), xp.full(partial.shape, size, np.int32)
         for values in trace.values:
             first = xp.minimum(first, xp.where(xp.isfinite(values), size, instants).min(-1))
         is_marked = (first < size) | (trace.status == Status.ENDED_OFF_GRID)
         return xp.where(partial, xp.where(is_marked, first, 0), size).astype(np.int32)
 
-    def whole() -> Any:
+    def whole() -> Array:
         return xp.full(partial.shape, size, np.int32)
 
     if xp is np:
@@ -53,7 +55,7 @@ def moved_back(trace: Trace) -> Trace:
 
     They really lie between the two instants, so a violation must stand at either one.
     """
-    last: Any = produced(np, trace)[..., None] - 1
+    last = np.asarray(produced(np, trace))[..., None] - 1
     instants = np.arange(trace.time.size)
     off_grid = np.asarray(trace.status == Status.ENDED_OFF_GRID)[..., None]
     signals = {}

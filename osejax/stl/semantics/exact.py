@@ -1,6 +1,6 @@
 """Exact robustness and the Boolean verdict, from one pass."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import numpy as np
@@ -8,19 +8,20 @@ from jaxtyping import Array, Bool, Float
 
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
+from osejax.stl.semantics.arrays import AnyArray, Scores, Truths, along_time
+from osejax.stl.semantics.base import Semantics
 from osejax.stl.semantics.endings import is_partial, moved_back, produced
-from osejax.stl.semantics.folds import along_time
-from osejax.stl.semantics.plan import Plan, Span, Step
+from osejax.stl.semantics.plan import Plan, Step
 from osejax.stl.semantics.scoring import (
     Formulas,
-    Semantics,
     as_tuple,
+    first_instant,
     on_host_or_device,
     plan_for,
     require_trace,
 )
-from osejax.stl.semantics.windows import Window, locate
 from osejax.stl.syntax.formula import Formula
+from osejax.stl.windows import Span, Window, locate
 
 
 class Exact(Semantics):
@@ -35,41 +36,41 @@ class Exact(Semantics):
 
     overlaps = True
 
-    def __init__(self, xp: Any, trace: Trace) -> None:
+    def __init__(self, xp: ModuleType, trace: Trace) -> None:
         super().__init__(xp, trace)
         may_be_partial = xp is not np or np.any(is_partial(trace))
         self.produced = produced(xp, trace) if may_be_partial else None
 
-    def adjusted(self, margin: Any, steps: list[Step], span: Span) -> Any:
+    def adjusted(self, margin: Scores, steps: list[Step], span: Span) -> Scores:
         """Infinite at the samples that were not produced."""
         if self.produced is None:
             return margin
         instants = along_time(np.arange(*span, dtype=np.int32), margin)
         return self.xp.where(instants < self.produced, margin, self.true)
 
-    def first_instant(self, formulas: tuple[Formula, ...], positive: bool = True) -> Any:
-        """NaN where a partial trace leaves the verdict open."""
-        scores, trace = super().first_instant(formulas, positive), self.margins.trace
+    def settled(self, formulas: tuple[Formula, ...]) -> Float[Array, "*batch formulas"]:
+        """The scores at the first instant; NaN where a partial trace leaves the verdict open."""
+        scores, trace = first_instant(self, formulas), self.margins.trace
         if self.produced is None:
             return scores
         read = [locate(trace.stamps, (0, formula.horizon), 0, 1).high[0] for formula in formulas]
         is_complete = np.array(read, np.int32) <= self.produced[..., None]
         return self.xp.where(is_complete | (scores < 0), scores, np.nan)
 
-    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
+    def predicate(self, margin: Scores, holds: Truths, inverse_scale: AnyArray) -> Scores:
         """The nudged margin."""
         xp, tiny = self.xp, np.finfo(self.margins.dtype).tiny
         return xp.where(abs(margin) < tiny, margin + xp.where(holds, tiny, -tiny), margin)
 
-    def both(self, first: Any, second: Any) -> Any:
+    def both(self, first: Scores, second: Scores) -> Scores:
         """The lower score."""
         return self.xp.minimum(first, second)
 
-    def either(self, first: Any, second: Any) -> Any:
+    def either(self, first: Scores, second: Scores) -> Scores:
         """The higher score."""
         return self.xp.maximum(first, second)
 
-    def reduce(self, scores: Any, every: bool) -> Any:
+    def reduce(self, scores: Scores, every: bool) -> Scores:
         """The lowest or highest score."""
         extreme = (self.xp.min if every else self.xp.max)(scores, axis=0, keepdims=True)
         if self.xp is np:
@@ -78,7 +79,7 @@ class Exact(Semantics):
         undefined = self.xp.isnan(scores).sum(0, dtype=np.float32, keepdims=True) > 0
         return self.xp.where(undefined, np.nan, extreme)
 
-    def without_nudge(self, scores: Any) -> Any:
+    def without_nudge(self, scores: Scores) -> Array:
         """The robustness that `scores` stand for."""
         zero = 0.0 if self.xp is np else scores - jax.lax.stop_gradient(scores)
         return self.xp.where(abs(scores) <= np.finfo(scores.dtype).tiny, zero, scores)
@@ -87,13 +88,13 @@ class Exact(Semantics):
 class Weak(Exact):
     """Assumes that whatever is still awaited at the end of the trace comes just after it."""
 
-    def eventually(self, scores: Any, window: Window) -> Any:
+    def eventually(self, scores: Scores, window: Window) -> Scores:
         """True where the window is cut."""
         return self.xp.where(
             along_time(window.cut, scores), self.true, super().eventually(scores, window)
         )
 
-    def until(self, hold: Any, goal: Any, window: Window) -> Any:
+    def until(self, hold: Scores, goal: Scores, window: Window) -> Scores:
         """Also true where the window is cut and `hold` lasts to the end."""
         reached = super().until(hold, goal, window)
         if not window.cut.any():
@@ -104,14 +105,16 @@ class Weak(Exact):
 
 
 @on_host_or_device
-def _evaluate(xp: Any, formulas: tuple[Formula, ...], trace: Trace, single: bool) -> Any:
+def _evaluate(
+    xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace, single: bool
+) -> tuple[Array, Array]:
     exact = Exact(xp, trace)
-    scores = exact.first_instant(formulas)
+    scores = exact.settled(formulas)
     if xp is np and (off_grid := np.asarray(trace.status == Status.ENDED_OFF_GRID)).any():
-        earlier = Exact(np, moved_back(trace)).first_instant(formulas)
-        exact.produced = exact.produced - off_grid
-        on_grid = exact.first_instant(formulas)
-        scores = np.fmin(on_grid, np.where((scores < 0) & (earlier < 0), scores, np.nan))
+        earlier = Exact(np, moved_back(trace)).settled(formulas)
+        exact.produced = produced(np, trace) - off_grid
+        on_grid = exact.settled(formulas)
+        scores = xp.fmin(on_grid, np.where((scores < 0) & (earlier < 0), scores, np.nan))
     scores = scores[..., 0] if single else scores
     return exact.without_nudge(scores)[()], scores > 0
 
@@ -159,7 +162,7 @@ def violated_by_cut(formula: Formula | str, trace: Trace) -> bool:
 
 def may_hold_later(plan: Plan, trace: Trace) -> bool:
     """Whether the violated formula of `plan` holds if all that is awaited comes after the end."""
-    awaited = any(s.op in ("eventually", "until") and s.window.cut.any() for s in plan.steps)
+    awaited = any(s.window and not s.every and s.window.cut.any() for s in plan.steps)
     return awaited and bool(Weak(np, trace).run(plan)[plan.roots[0]][0] > 0)
 
 

@@ -1,16 +1,18 @@
 """Combining the samples of every window in O(n log w) or better."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from osejax.backend import on_cpu
-from osejax.stl.semantics.windows import Window
+from osejax.stl.semantics.arrays import Scores, along_time
+from osejax.stl.windows import Window
 
-Parts = tuple[Any, ...]
+Parts = tuple[Scores, ...]
 _WIDE = 16  # samples; narrower windows take too few doublings to repay two scans
 
 
@@ -28,7 +30,7 @@ class Monoid(NamedTuple):
     overlaps: bool = False
 
 
-def fold(xp: Any, monoid: Monoid, samples: Parts, window: Window) -> Parts:
+def fold(xp: ModuleType, monoid: Monoid, samples: Parts, window: Window) -> Parts:
     """Summarise each window. `samples` start at `window.span`, with time as their first axis."""
     if window.width == 0:
         return pad(xp, tuple(part[:0] for part in samples), monoid.empty, window.count)
@@ -56,7 +58,7 @@ def fold(xp: Any, monoid: Monoid, samples: Parts, window: Window) -> Parts:
     return total
 
 
-def pad(xp: Any, parts: Parts, fills: tuple[float, ...], length: int) -> Parts:
+def pad(xp: ModuleType, parts: Parts, fills: tuple[float, ...], length: int) -> Parts:
     """Lengthen each part to `length` samples with its fill value."""
     return tuple(
         xp.concatenate([part, xp.full((length - len(part), *part.shape[1:]), fill, part.dtype)])
@@ -64,11 +66,6 @@ def pad(xp: Any, parts: Parts, fills: tuple[float, ...], length: int) -> Parts:
         else part
         for part, fill in zip(parts, fills, strict=True)
     )
-
-
-def along_time(per_instant: np.ndarray, values: Any) -> np.ndarray:
-    """Shape one number for each instant so that it broadcasts against `values`."""
-    return per_instant.reshape(-1, *[1] * (values.ndim - 1))
 
 
 def _double(monoid: Monoid, blocks: Parts, shift: int) -> Parts:
@@ -84,7 +81,7 @@ def _fold_by_scans(monoid: Monoid, samples: Parts, count: int, width: int) -> Pa
     blocks = -(-count // width) + 1
     samples = pad(jnp, samples, monoid.empty, blocks * width)
     columns = tuple(part.reshape(blocks, width, *part.shape[1:]).swapaxes(0, 1) for part in samples)
-    nothing = tuple(map(jnp.full_like, (part[0, 1:] for part in columns), monoid.empty))
+    nothing: Parts = tuple(map(jnp.full_like, (part[0, 1:] for part in columns), monoid.empty))
 
     def backwards(later: Parts, column: Parts) -> tuple[Parts, Parts]:
         return (monoid.join(column, later),) * 2
@@ -98,7 +95,7 @@ def _fold_by_scans(monoid: Monoid, samples: Parts, count: int, width: int) -> Pa
     return tuple(part.swapaxes(0, 1).reshape(-1, *part.shape[2:])[:count] for part in joined)
 
 
-def _fold_uneven(xp: Any, monoid: Monoid, samples: Parts, window: Window) -> Parts:
+def _fold_uneven(xp: ModuleType, monoid: Monoid, samples: Parts, window: Window) -> Parts:
     """Each window takes one block for each binary digit of its size."""
     first, last = window.span
     blocks = pad(xp, samples, monoid.empty, last - first)

@@ -2,20 +2,23 @@
 
 import functools
 import operator
-from typing import Any
+from collections.abc import Callable, Sequence
+from types import ModuleType
 
 import jax
 import numpy as np
 
 from osejax.errors import InputError
 from osejax.signals.trace import Trace
-from osejax.stl.semantics.plan import Span
+from osejax.stl.semantics.arrays import Scores, Truths
 from osejax.stl.syntax.nodes import BINDING, Node, is_whole, signal_names, terms
+from osejax.stl.windows import Span
 
-_OPERATORS: dict[str, Any] = {
+_UNARY: dict[str, Callable[..., Scores]] = {"negative": operator.neg, "abs": abs}
+_BINARY = {
     **{"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv},
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
-    **{"==": operator.eq, "!=": operator.ne, "negative": operator.neg, "abs": abs},
+    **{"==": operator.eq, "!=": operator.ne},
 }
 
 
@@ -25,17 +28,17 @@ class Margins:
     `dtype` holds any signal of the trace, and so any margin.
     """
 
-    def __init__(self, xp: Any, trace: Trace) -> None:
+    def __init__(self, xp: ModuleType, trace: Trace) -> None:
         self.xp, self.trace = xp, trace
         self.dtype = xp.result_type(np.float32, *(values.dtype for values in trace.values))
         self.batch = trace.values[0].shape[:-1] if trace.values else trace.batch_shape
-        self._signals: dict[tuple[str, Any], Any] = {}
+        self._signals: dict[tuple[str, np.dtype], Scores] = {}
 
-    def full(self, span: Span, value: float) -> Any:
+    def full(self, span: Span, value: float) -> Scores:
         """The same value at every instant of `span`."""
         return self.xp.full((span[1] - span[0], *self.batch), value, self.dtype)
 
-    def precision(self, node: Node) -> Any:
+    def precision(self, node: Node) -> np.dtype:
         """The type in which to compute a predicate or an expression: that of its own signals.
 
         In float32, 0.1 is at most 0.1. It would not be if another signal widened the comparison.
@@ -43,7 +46,7 @@ class Margins:
         dtypes = [self.trace[name].dtype for name in signal_names(node)]
         return self.xp.result_type(np.float32, *dtypes) if dtypes else self.xp.result_type(float)
 
-    def expression(self, node: Node, span: Span, dtype: Any = None) -> Any:
+    def expression(self, node: Node, span: Span, dtype: np.dtype | None = None) -> Scores:
         """An expression at the instants of `span`, or a scalar if it reads no signal."""
         dtype = self.precision(node) if dtype is None else dtype
         match node.op:
@@ -59,33 +62,33 @@ class Margins:
                 first, others = terms(node)
                 total = self.expression(first, span, dtype)
                 for sign, term in others:
-                    total = _OPERATORS[sign](total, self.expression(term, span, dtype))
+                    total = _BINARY[sign](total, self.expression(term, span, dtype))
                 return total
         operands = [self.expression(operand, span, dtype) for operand in node.operands]
         if node.op in ("min", "max"):
             join = self.xp.minimum if node.op == "min" else self.xp.maximum
             return functools.reduce(join, operands)
-        return _OPERATORS[node.op](*operands)
+        return _UNARY[node.op](*operands)
 
-    def sides(self, predicate: Node, span: Span) -> list[Any]:
+    def sides(self, predicate: Node, span: Span) -> list[Scores]:
         """The two expressions that a predicate compares."""
         dtype = self.precision(predicate)
         return [self.expression(side, span, dtype) for side in predicate.operands]
 
-    def compare(self, predicate: Node, span: Span) -> tuple[Any, Any]:
+    def compare(self, predicate: Node, span: Span) -> tuple[Scores, Truths]:
         """The margin by which a predicate holds, and whether it does, which 0 leaves open."""
         left, right = self.sides(predicate, span)
         if predicate.op in ("==", "!="):
-            margin = abs(left - right) - (0.5 if self.is_whole(predicate) else 0.0)
+            margin = _UNARY["abs"](left - right) - (0.5 if self.is_whole(predicate) else 0.0)
             margin = -margin if predicate.op == "==" else margin
         else:
             margin = right - left if predicate.op in ("<", "<=") else left - right
         shape = (span[1] - span[0], *self.batch)
-        holds = _OPERATORS[predicate.op](left, right)
+        holds = _BINARY[predicate.op](left, right)
         margin = self.xp.asarray(margin, self.dtype)
         return self.xp.broadcast_to(margin, shape), self.xp.asarray(holds)
 
-    def compare_each(self, predicates: list[Node], left: Any) -> tuple[Any, Any]:
+    def compare_each(self, predicates: list[Node], left: Scores) -> tuple[Scores, Truths]:
         """`compare` for predicates with a number on the right, side by side along axis 1."""
 
         def among(*ops: str) -> np.ndarray:
@@ -93,12 +96,12 @@ class Margins:
 
         right = self._numbers(predicates).reshape(-1, *[1] * len(self.batch))
         slack = self.per_member([0.5 * self.is_whole(p) for p in predicates]).astype(self.dtype)
-        margin = self.xp.where(among("==", "!="), abs(left - right) - slack, left - right)
+        margin = self.xp.where(among("==", "!="), self.xp.abs(left - right) - slack, left - right)
         holds = (left < right) & among("<", "<=", "!=") | (left > right) & among(">", ">=", "!=")
         holds |= (left == right) & among("<=", ">=", "==")
         return self.xp.where(among("<", "<=", "=="), -margin, margin), holds
 
-    def per_member(self, values: list[Any]) -> np.ndarray:
+    def per_member(self, values: Sequence[float]) -> np.ndarray:
         """One value for each member of a stack, shaped to broadcast over time and the batch."""
         return np.reshape(values, (-1, *[1] * len(self.batch)))
 
@@ -106,7 +109,7 @@ class Margins:
         """Whether an expression, or both sides of a predicate, can only be whole numbers."""
         return is_whole(node, self.trace.integer)
 
-    def _numbers(self, predicates: list[Node]) -> Any:
+    def _numbers(self, predicates: list[Node]) -> Scores:
         """The right sides, all constants or all from one vector, each in its own precision."""
         numbers = [predicate.operands[1].data for predicate in predicates]
         dtypes = list(map(self.precision, predicates))
@@ -120,13 +123,13 @@ class Margins:
             )
         return values.astype(self.dtype)
 
-    def _signal(self, name: str, dtype: Any) -> Any:
+    def _signal(self, name: str, dtype: np.dtype) -> Scores:
         if (name, dtype) not in self._signals:
             values = self.xp.asarray(self.trace[name], dtype)
             self._signals[name, dtype] = self.xp.moveaxis(values, -1, 0)
         return self._signals[name, dtype]
 
-    def _threshold(self, value: jax.Array, dtype: Any) -> Any:
+    def _threshold(self, value: jax.Array, dtype: np.dtype) -> Scores:
         if np.shape(value):
             raise InputError(
                 f"a threshold must be a scalar, not of shape {np.shape(value)}; "

@@ -7,24 +7,13 @@ import numpy as np
 
 from osejax.errors import InputError
 from osejax.signals.trace import Stamps
-from osejax.stl.semantics import windows
-from osejax.stl.semantics.windows import Window
-from osejax.stl.syntax.nodes import COMPARISONS, TEMPORAL, Node, postorder
-from osejax.stl.syntax.printing import operator
+from osejax.stl.operators import OPERATORS, Operator
+from osejax.stl.syntax.nodes import Node, postorder
+from osejax.stl.syntax.printing import heading
+from osejax.stl.windows import UNBOUNDED, Span, Window, mirror
 
-Span = tuple[int, int]
 Signed = tuple[Node, bool]
-
-DUALS = {
-    "true": "false",
-    "false": "true",
-    "and": "or",
-    "or": "and",
-    "always": "eventually",
-    "eventually": "always",
-    "until": "release",
-    "release": "until",
-}
+Term = Node | tuple  # see `Operator.joins`
 
 
 @dataclasses.dataclass(eq=False)
@@ -32,8 +21,6 @@ class Step:
     """A sub-formula, or its negation, with every `not` pushed down to the predicates.
 
     Attributes:
-        op: "predicate", "true", "false", "and", "or", "always", "eventually", "until", or
-            "release", which is the negation of an `until` of its negated operands.
         node: The sub-formula as written.
         positive: False if the step stands for the negation of `node`.
         span: The instants at which its users need it. Empty if none do.
@@ -41,13 +28,27 @@ class Step:
         window: For a temporal step, the samples it reads from each instant of `span`.
     """
 
-    op: str
     node: Node
     positive: bool
     operands: tuple["Step", ...]
     span: Span = (0, 0)
     needs: tuple[Span, ...] = ()
-    window: Window = dataclasses.field(init=False, repr=False)
+    window: Window | None = dataclasses.field(default=None, repr=False)
+
+    @property
+    def is_predicate(self) -> bool:
+        """Whether it is a comparison, and so has no `operator`."""
+        return self.node.op not in OPERATORS
+
+    @property
+    def operator(self) -> Operator:
+        """The operator as written."""
+        return OPERATORS[self.node.op]
+
+    @property
+    def every(self) -> bool:
+        """Whether it needs every operand or sample, and not just some. A negation is the dual."""
+        return self.operator.every == self.positive
 
     def require(self, span: Span) -> None:
         """Widen `self.span` to cover `span`."""
@@ -73,28 +74,27 @@ def make_plan(roots: tuple[Node, ...], stamps: Stamps, positive: bool = True) ->
 
 
 def _build(roots: tuple[Node, ...], stamps: Stamps, positive: bool) -> Plan:
-    signed_roots = [_strip(root, positive) for root in roots]
+    signed_roots = [_signed(root, positive) for root in roots]
     steps: dict[Signed, Step] = {}
     for signed in postorder(signed_roots, _operands):
-        steps[signed] = Step(_op(*signed), *signed, tuple(steps[o] for o in _operands(signed)))
-    _refuse_narrow_windows([node for node, _ in steps], stamps)
+        steps[signed] = Step(*signed, tuple(steps[operand] for operand in _operands(signed)))
+    _refuse_narrow_windows([step for step in steps.values() if not step.is_predicate], stamps)
     for signed in signed_roots:
         steps[signed].require((0, 1))
 
-    locate = functools.cache(functools.partial(windows.locate, stamps))
+    located = functools.cache(lambda locate, bounds, span: locate(stamps, bounds, *span))
     needed = []
     for step in reversed(steps.values()):
         if step.span[0] == step.span[1]:
             continue
         needed.append(step)
         step.needs = (step.span,) * len(step.operands)
-        if step.node.op in TEMPORAL:
-            step.window = locate(step.node.data, *step.span)
-            step.needs = (step.window.span,)
-        if step.node.op == "until":
-            # The left operand is not needed at the last sample where the right one may hold.
-            stop = step.window.span[1] - (0 if step.window.cut.any() else 1)
-            step.needs = ((step.span[0], stop), step.window.span)
+        if not step.is_predicate and (locate := step.operator.locate):
+            step.window = window = located(locate, step.node.data or UNBOUNDED, step.span)
+            step.needs = (window.span,)
+            if len(step.operands) == 2:
+                held = mirror(window.mirrored.way) if step.operator.past else window.way
+                step.needs = (held, window.span)
         for operand, span in zip(step.operands, step.needs, strict=True):
             operand.require(span)
     return Plan(tuple(reversed(needed)), tuple(steps[signed] for signed in signed_roots))
@@ -103,32 +103,33 @@ def _build(roots: tuple[Node, ...], stamps: Stamps, positive: bool) -> Plan:
 _build_cached = functools.lru_cache(maxsize=256)(_build)
 
 
-def _strip(node: Node, positive: bool) -> Signed:
-    while node.op == "not":
-        node, positive = node.operands[0], not positive
-    return node, positive
+def _signed(term: Term, positive: bool) -> Signed:
+    """A term, with the negations around it moved into the sign."""
+    op, operands = (term.op, term.operands) if isinstance(term, Node) else (term[0], term[1:])
+    if op in OPERATORS and OPERATORS[op].negates:
+        return _signed(operands[0], not positive)
+    return _node(term), positive
 
 
-def _op(node: Node, positive: bool) -> str:
-    if node.op in COMPARISONS:
-        return "predicate"
-    op = "or" if node.op == "implies" else node.op
-    return op if positive else DUALS[op]
+def _node(term: Term) -> Node:
+    return term if isinstance(term, Node) else Node(term[0], tuple(map(_node, term[1:])))
 
 
 def _operands(signed: Signed) -> list[Signed]:
     node, positive = signed
-    if node.op in COMPARISONS:
-        return []
-    if node.op == "implies":
-        return [_strip(node.operands[0], not positive), _strip(node.operands[1], positive)]
-    return [_strip(operand, positive) for operand in node.operands]
+    terms = OPERATORS[node.op].joins(*node.operands) if node.op in OPERATORS else ()
+    return [_signed(term, positive) for term in terms]
 
 
-def _refuse_narrow_windows(nodes: list[Node], stamps: Stamps) -> None:
-    for node in {node.data: node for node in nodes if node.op in TEMPORAL}.values():
-        if windows.too_narrow(stamps, node.data):
+def _refuse_narrow_windows(steps: list[Step], stamps: Stamps) -> None:
+    """Refuse a window that falls between the samples wherever it starts within the trace."""
+    size = stamps.array.size
+    for (locate, bounds), step in {(s.operator.locate, s.node.data): s for s in steps}.items():
+        if not (locate and bounds) or locate(stamps, bounds, 0, 1).width:
+            continue
+        everywhere = locate(stamps, bounds, 0, size)
+        if everywhere.width == 0 and everywhere.falls_between(size):
             raise InputError(
-                f"the window of {operator(node)} holds no sample, as the samples are about "
+                f"the window of {heading(step.node)} holds no sample, as the samples are about "
                 f"{np.median(stamps.gaps):g} s apart. Widen it, or sample more often."
             )

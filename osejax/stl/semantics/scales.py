@@ -1,16 +1,18 @@
 """A scale for each predicate, so that signals in large units do not drown the others."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
+from osejax.stl.semantics.arrays import AnyArray
+from osejax.stl.semantics.base import Scales
 from osejax.stl.semantics.margins import Margins
-from osejax.stl.semantics.scoring import Formulas, Scales, as_tuple, on_host_or_device
+from osejax.stl.semantics.scoring import Formulas, as_tuple, on_host_or_device
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.nodes import COMPARISONS, NUMBERS, Node, walk
 
@@ -40,7 +42,7 @@ def predicate_scales(formulas: Formulas, trace: Trace) -> Float[Array, " predica
 
 
 @on_host_or_device
-def _predicate_scales(xp: Any, formulas: tuple[Formula, ...], trace: Trace) -> Any:
+def _predicate_scales(xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace) -> Array:
     margins, span = Margins(xp, trace), (0, trace.time.size)
     sources = [_varying_part(predicate.node) for predicate in predicates(formulas)]
     if not sources:
@@ -67,7 +69,9 @@ def _varying_part(predicate: Node) -> Node:
     return left if right.op in NUMBERS else predicate
 
 
-def _deviation(xp: Any, values: Any, usable: Any) -> Any:
+def _deviation(
+    xp: ModuleType, values: Float[Array, "rows samples"], usable: Bool[Array, "rows samples"]
+) -> Float[Array, " rows"]:
     values = xp.where(usable, values, 0)
     count = xp.maximum(usable.astype(values.dtype).sum(1, keepdims=True), 1)
     # Dividing by the largest value keeps the squares from overflowing.
@@ -80,7 +84,7 @@ def _deviation(xp: Any, values: Any, usable: Any) -> Any:
     return xp.where(varies & (spread >= np.finfo(values.dtype).tiny), spread, 1)
 
 
-def as_scale(scale: Any) -> Any:
+def as_scale(scale: ArrayLike | None) -> AnyArray | None:
     """A caller's `scale` as an array, checked unless it is a JAX one."""
     if scale is None:
         return None
@@ -98,7 +102,7 @@ def as_scale(scale: Any) -> Any:
     )
 
 
-def scales_by_predicate(formulas: tuple[Formula, ...], scale: Any) -> Scales | None:
+def scales_by_predicate(formulas: tuple[Formula, ...], scale: AnyArray | None) -> Scales | None:
     """Pair each predicate's node with its entry in `scale`; `None` stands for all ones."""
     if scale is None:
         return None

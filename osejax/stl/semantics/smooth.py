@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,15 @@ from jaxtyping import Array, ArrayLike, Float
 
 from osejax.errors import InputError, Notice, check_positive
 from osejax.signals.trace import Trace
+from osejax.stl.semantics.arrays import AnyArray, Scores, Truths
+from osejax.stl.semantics.base import Scales, Semantics
 from osejax.stl.semantics.checks import check
 from osejax.stl.semantics.plan import Step
 from osejax.stl.semantics.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics.scoring import (
     Formulas,
-    Scales,
-    Semantics,
     as_tuple,
+    first_instant,
     on_host_or_device,
     plan_for,
     shaped_like,
@@ -35,11 +36,11 @@ _COLDEST = 1e-18
 _OUT_OF_REACH = 200.0
 
 
-def _gap(xp: Any, difference: Any, temperature: Any) -> Any:
-    return xp.minimum(abs(difference) * (1 / temperature), _OUT_OF_REACH)
+def _gap(xp: ModuleType, difference: Scores, temperature: AnyArray) -> Scores:
+    return xp.minimum(xp.abs(difference) * (1 / temperature), _OUT_OF_REACH)
 
 
-def _soft_maximum(xp: Any, first: Any, second: Any, temperature: Any) -> Any:
+def _soft_maximum(xp: ModuleType, first: Scores, second: Scores, temperature: AnyArray) -> Array:
     share = xp.exp(-_gap(xp, first - second, temperature))
     return xp.maximum(first, second) + temperature * xp.log1p(share)
 
@@ -49,7 +50,9 @@ def _differentiable_soft_maximum(first: Array, second: Array, temperature: Array
     return _soft_maximum(jnp, first, second, temperature)
 
 
-def _soft_maximum_jvp(primals: tuple[Array, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _soft_maximum_jvp(
+    primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
     """Weights that sum to 1 at any temperature, and one saved array for the backward pass."""
     first, second, temperature = primals
     gap = _gap(jnp, first - second, temperature)
@@ -68,25 +71,27 @@ class Smooth(Semantics):
 
     true, false = _CERTAIN, -_CERTAIN
 
-    def __init__(self, xp: Any, trace: Trace, scales: Scales | None, temperature: Any) -> None:
+    def __init__(
+        self, xp: ModuleType, trace: Trace, scales: Scales | None, temperature: AnyArray
+    ) -> None:
         super().__init__(xp, trace, scales)
         self.temperature = xp.maximum(xp.asarray(temperature, self.margins.dtype), _COLDEST)
 
-    def predicate(self, margin: Any, holds: Any, inverse_scale: Any) -> Any:
+    def predicate(self, margin: Scores, holds: Truths, inverse_scale: AnyArray) -> Scores:
         """The scaled margin."""
         return self.xp.clip(margin * inverse_scale, self.false, self.true)
 
-    def both(self, first: Any, second: Any) -> Any:
+    def both(self, first: Scores, second: Scores) -> Scores:
         """The soft minimum."""
         return -self.either(-first, -second)
 
-    def either(self, first: Any, second: Any) -> Any:
+    def either(self, first: Scores, second: Scores) -> Scores:
         """The soft maximum."""
         if self.xp is np:
             return _soft_maximum(np, first, second, self.temperature)
         return _differentiable_soft_maximum(first, second, self.temperature)
 
-    def reduce(self, scores: Any, every: bool) -> Any:
+    def reduce(self, scores: Scores, every: bool) -> Scores:
         """The soft minimum or maximum."""
         if every:
             return -self.reduce(-scores, every=False)
@@ -99,10 +104,14 @@ class Smooth(Semantics):
 
 @on_host_or_device
 def _smooth_robustness(
-    xp: Any, formulas: tuple[Formula, ...], trace: Trace, temperature: Any, scale: Any
-) -> Any:
+    xp: ModuleType,
+    formulas: tuple[Formula, ...],
+    trace: Trace,
+    temperature: AnyArray,
+    scale: AnyArray | None,
+) -> Array:
     scales = scales_by_predicate(formulas, scale)
-    return Smooth(xp, trace, scales, temperature).first_instant(formulas)
+    return first_instant(Smooth(xp, trace, scales, temperature), formulas)
 
 
 def smooth_robustness(
@@ -172,24 +181,25 @@ def _errors(step: Step, operands: list[tuple[float, float]]) -> tuple[float, flo
     """How many temperatures a step's score may lie below the exact one, and how many above."""
     if not operands:
         return 0.0, 0.0
-    if step.op in ("and", "always", "release"):
+    if step.every:
         return _errors_of_maximum(step, [pair[::-1] for pair in operands])[::-1]
     return _errors_of_maximum(step, operands)
 
 
 def _errors_of_maximum(step: Step, operands: list[tuple[float, float]]) -> tuple[float, float]:
     below, above = zip(*operands, strict=True)
-    if step.op in ("and", "or"):
+    if step.window is None:
         return max(below), float(np.logaddexp.reduce(above))
     candidates = math.log(max(1, step.window.width))
-    if step.op in ("always", "eventually"):
+    if len(operands) == 1:
         return below[0], above[0] + candidates
     # Each candidate of an until is a soft minimum over the wait before it, and its goal.
-    wait = int((step.window.high - step.window.lead.low).max())
+    window = step.window.mirrored if step.operator.past else step.window
+    wait = int((window.high - window.instants).max())
     return max(below) + math.log(max(1, wait)), max(above) + candidates
 
 
-def _checked(temperature: Any) -> Any:
+def _checked(temperature: ArrayLike) -> AnyArray:
     """An array, since `jit` would compile again for each Python number."""
     if np.ndim(temperature):
         raise InputError(

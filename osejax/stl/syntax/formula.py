@@ -2,19 +2,21 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import TypeAlias
 
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from osejax.errors import InputError
+from osejax.stl.operators import OPERATORS
 from osejax.stl.syntax import nodes
 from osejax.stl.syntax.nodes import Node
 from osejax.stl.syntax.printing import show
+from osejax.stl.windows import UNBOUNDED, Bounds
 
-Bounds = tuple[float, float] | None
+Numeric: TypeAlias = "Expression | ArrayLike"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -38,18 +40,20 @@ class Formula:
         """How many seconds it looks ahead: infinite if a window has no end."""
         ahead: dict[Node, float] = {}
         for node in nodes.walk(self.node):
-            own = node.data[1] if node.op in nodes.TEMPORAL else 0.0
+            operator = OPERATORS.get(node.op)
+            looks_ahead = operator and operator.locate and not operator.past
+            own = (node.data or UNBOUNDED)[1] if looks_ahead else 0.0
             ahead[node] = own + max((ahead[operand] for operand in node.operands), default=0.0)
         return ahead[self.node]
 
     def __and__(self, other: "Formula") -> "Formula":
-        return Formula(nodes.chain("and", (self.node, _logical(other))))
+        return _apply("and", self, other)
 
     def __or__(self, other: "Formula") -> "Formula":
-        return Formula(nodes.chain("or", (self.node, _logical(other))))
+        return _apply("or", self, other)
 
     def __invert__(self) -> "Formula":
-        return Formula(Node("not", (self.node,)))
+        return _apply("not", self)
 
     def __bool__(self) -> bool:
         raise InputError(
@@ -63,7 +67,7 @@ class Formula:
     def __repr__(self) -> str:
         return f"Formula({str(self)!r})"
 
-    def tree_flatten(self) -> tuple[list[Any], Node]:
+    def tree_flatten(self) -> tuple[list[jax.Array], Node]:
         """Split into the array thresholds and a tree with numbered slots in their place."""
         if not self.node.has_arrays:
             return [], self.node
@@ -72,7 +76,7 @@ class Formula:
         return [node.data.value for node in arrays], nodes.substitute([self.node], slots)[0]
 
     @classmethod
-    def tree_unflatten(cls, skeleton: Node, leaves: Any) -> "Formula":
+    def tree_unflatten(cls, skeleton: Node, leaves: Iterable[jax.Array]) -> "Formula":
         """Put thresholds back into their slots."""
         arrays = {
             Node("slot", data=index): Node("array", data=nodes.Threshold(leaf, index))
@@ -81,16 +85,18 @@ class Formula:
         return cls(nodes.substitute([skeleton], arrays)[0] if arrays else skeleton)
 
 
-def _arithmetic(op: str, reflected: bool = False) -> Callable[["Expression", Any], "Expression"]:
-    def method(self: "Expression", other: Any) -> "Expression":
+def _arithmetic(
+    op: str, reflected: bool = False
+) -> Callable[["Expression", Numeric], "Expression"]:
+    def method(self: "Expression", other: Numeric) -> "Expression":
         operands = (self.node, _numeric(other))
         return Expression(Node(op, operands[::-1] if reflected else operands))
 
     return method
 
 
-def _comparison(op: str) -> Callable[["Expression", Any], Formula]:
-    def method(self: "Expression", other: Any) -> Formula:
+def _comparison(op: str) -> Callable[["Expression", Numeric], Formula]:
+    def method(self: "Expression", other: Numeric) -> Formula:
         return Formula(nodes.comparison(op, self.node, _numeric(other)))
 
     return method
@@ -120,7 +126,7 @@ class Expression:
     def __abs__(self) -> "Expression":
         return Expression(Node("abs", (self.node,)))
 
-    def __and__(self, other: Any) -> Formula:
+    def __and__(self, other: object) -> Formula:
         raise InputError(
             "& and | bind tighter than comparisons in Python; "
             "put each comparison in brackets, as in (x > 0) & (y > 0)."
@@ -151,25 +157,29 @@ def maximum(first: Expression | ArrayLike, *others: Expression | ArrayLike) -> E
 
 def implies(premise: Formula, conclusion: Formula) -> Formula:
     """Holds unless `premise` holds and `conclusion` does not."""
-    return Formula(Node("implies", (_logical(premise), _logical(conclusion))))
+    return _apply("implies", premise, conclusion)
 
 
-def always(formula: Formula, window: Bounds = None) -> Formula:
+def always(formula: Formula, window: Bounds | None = None) -> Formula:
     """Holds if `formula` holds at every sample in `window`: `(start, end)` seconds ahead."""
-    return Formula(nodes.temporal("always", (_logical(formula),), window))
+    return _apply("always", formula, window=window)
 
 
-def eventually(formula: Formula, window: Bounds = None) -> Formula:
+def eventually(formula: Formula, window: Bounds | None = None) -> Formula:
     """Holds if `formula` holds at some sample in `window`: `(start, end)` seconds ahead."""
-    return Formula(nodes.temporal("eventually", (_logical(formula),), window))
+    return _apply("eventually", formula, window=window)
 
 
-def until(hold: Formula, goal: Formula, window: Bounds = None) -> Formula:
+def until(hold: Formula, goal: Formula, window: Bounds | None = None) -> Formula:
     """Holds if `goal` holds at some sample in `window`, and `hold` from now until just before."""
-    return Formula(nodes.temporal("until", (_logical(hold), _logical(goal)), window))
+    return _apply("until", hold, goal, window=window)
 
 
-def _logical(value: Any) -> Node:
+def _apply(op: str, *operands: Formula, window: Bounds | None = None) -> Formula:
+    return Formula(nodes.apply(op, map(_logical, operands), window))
+
+
+def _logical(value: object) -> Node:
     if not isinstance(value, Formula):
         raise InputError(
             f"expected a formula, not {value!r}; compare a signal, as in signal('x') > 0, "
@@ -178,7 +188,7 @@ def _logical(value: Any) -> Node:
     return value.node
 
 
-def _numeric(value: Any) -> Node:
+def _numeric(value: object) -> Node:
     if isinstance(value, Expression):
         return value.node
     if isinstance(value, jax.Array):

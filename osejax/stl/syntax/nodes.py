@@ -3,21 +3,22 @@
 import sys
 import threading
 import weakref
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 
 from osejax.errors import InputError
+from osejax.stl.operators import OPERATORS
+from osejax.stl.windows import UNBOUNDED, Bounds
 
 MAX_DEPTH = 100
 MAX_SIZE = 100_000
 
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-TEMPORAL = ("always", "eventually", "until")
 NUMBERS = ("constant", "array", "lifted")
 BINDING = {"+": 1, "-": 1, "*": 2, "/": 2}
-LOGICAL = ("true", "false", "not", "and", "or", "implies", *TEMPORAL, *COMPARISONS)
 
 Item = TypeVar("Item")
 
@@ -28,7 +29,7 @@ class Threshold:
     `slot` keeps a formula's leaves apart when a pytree operation sets them all to one object.
     """
 
-    def __init__(self, value: Any, slot: int = 0) -> None:
+    def __init__(self, value: jax.Array, slot: int = 0) -> None:
         self.value, self.slot = value, slot
 
     def __hash__(self) -> int:
@@ -60,7 +61,9 @@ class Node:
     """
 
     __slots__ = ("__weakref__", "data", "depth", "has_arrays", "lifted", "op", "operands", "size")
-    _existing: ClassVar["weakref.WeakValueDictionary[Any, Node]"] = weakref.WeakValueDictionary()
+    _existing: ClassVar["weakref.WeakValueDictionary[Hashable, Node]"] = (
+        weakref.WeakValueDictionary()
+    )
     _lock = threading.Lock()
 
     op: str
@@ -71,7 +74,7 @@ class Node:
     has_arrays: bool
     lifted: bool
 
-    def __new__(cls, op: str, operands: tuple["Node", ...] = (), data: Any = None) -> "Node":
+    def __new__(cls, op: str, operands: tuple["Node", ...] = (), data: Hashable = None) -> "Node":
         """Return the one node with these parts."""
         key = (op, operands, data)
         with cls._lock:
@@ -90,7 +93,7 @@ class Node:
             cls._existing[key] = node
             return node
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Node"], tuple]:
         if self.op in BINDING:
             return arithmetic, terms(self)
         return Node, (self.op, self.operands, self.data)
@@ -135,14 +138,14 @@ def _check_limits(node: Node) -> None:
 def postorder(roots: Iterable[Item], operands: Callable[[Item], Iterable[Item]]) -> list[Item]:
     """Everything reachable from `roots`, once each, operands before their users."""
     seen: dict[Item, None] = {}
-    path: list[tuple[Any, Iterator[Item]]] = [(None, iter(roots))]
+    path: list[tuple[Item | None, Iterator[Item]]] = [(None, iter(roots))]
     while path:
         item, waiting = path[-1]
         if (operand := next((each for each in waiting if each not in seen), None)) is not None:
             path.append((operand, iter(operands(operand))))
             continue
         path.pop()
-        if path:
+        if item is not None:
             seen[item] = None
     return list(seen)
 
@@ -203,16 +206,21 @@ def comparison(op: str, left: Node, right: Node) -> Node:
     return Node(op, (left, right))
 
 
-def chain(op: str, operands: Iterable[Node]) -> Node:
-    """An `and` or an `or`, kept flat so that a long chain is not a deep one."""
-    parts = (part for node in operands for part in (node.operands if node.op == op else (node,)))
-    return Node(op, tuple(parts))
+def is_condition(node: Node) -> bool:
+    """Whether a node has a truth, and not a number, as its value."""
+    return node.op in OPERATORS or node.op in COMPARISONS
 
 
-def temporal(op: str, operands: tuple[Node, ...], bounds: Any) -> Node:
-    """A temporal operator with bounds `(start, end)` in seconds; `None` runs to the end."""
+def apply(op: str, operands: Iterable[Node], bounds: Bounds | None = None) -> Node:
+    """One of the `OPERATORS`. `bounds` are in seconds, and `None` runs to the end."""
+    if OPERATORS[op].operands is None:  # kept flat, so that a long chain is not a deep one
+        operands = [p for node in operands for p in (node.operands if node.op == op else (node,))]
+    return Node(op, tuple(operands), _checked(op, bounds) if OPERATORS[op].bounded else None)
+
+
+def _checked(op: str, bounds: Bounds | None) -> Bounds:
     try:
-        start, end = (0.0, float("inf")) if bounds is None else (float(b) + 0.0 for b in bounds)
+        start, end = UNBOUNDED if bounds is None else (float(b) + 0.0 for b in bounds)
     except (TypeError, ValueError):
         raise InputError(
             f"the window of {op} must be two plain numbers, such as (0, 20), not {bounds!r}."
@@ -222,4 +230,4 @@ def temporal(op: str, operands: tuple[Node, ...], bounds: Any) -> Node:
             f"the window [{start:g},{end:g}] of {op} must have a finite start and "
             "0 <= start <= end."
         )
-    return Node(op, operands, (start, end))
+    return start, end

@@ -1,15 +1,22 @@
 """From text to formulas."""
 
-import functools
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from osejax.errors import InputError, unknown_name
+from osejax.stl.operators import OPERATORS, Operator
 from osejax.stl.syntax import nodes
 from osejax.stl.syntax.formula import Formula
+from osejax.stl.syntax.grammar import grammar
 from osejax.stl.syntax.nodes import Node
 from osejax.stl.syntax.printing import show
+from osejax.stl.windows import Bounds
+
+if TYPE_CHECKING:
+    import lark
+
+Written = tuple[Operator, Bounds | None]
 
 _SPELLINGS = {
     **{"≤": "<=", "⩽": "<=", "≥": ">=", "⩾": ">=", "=": "==", "≠": "!=", "!==": "!=", "~=": "!="},
@@ -36,13 +43,6 @@ def unquote(name: str) -> str:
     return name[1:-1] if name[0] in "'`“" else name
 
 
-@functools.cache
-def _grammar() -> Any:
-    import lark
-
-    return lark.Lark.open("grammar.lark", rel_to=__file__, parser="lalr", propagate_positions=True)
-
-
 class Source:
     """Text that holds formulas, and where it came from, for error messages."""
 
@@ -65,12 +65,12 @@ class Source:
 
         text = self.text[start:stop]
         try:
-            tree = _grammar().parse(text)
+            tree = grammar().parse(text)
         except lark.UnexpectedInput as error:
             position, problem = _describe_syntax_error(text, error)
             raise self.error(start + position, problem) from None
         builder = _Builder(earlier)
-        built: dict[int, Any] = {}
+        built: dict[int, Node] = {}
         try:
             for branch in tree.iter_subtrees():
                 parts = [built.get(id(child), child) for child in branch.children]
@@ -80,7 +80,7 @@ class Source:
             raise self.error(start + branch.meta.start_pos, str(error)) from None
 
 
-def _describe_syntax_error(text: str, error: Any) -> tuple[int, str]:
+def _describe_syntax_error(text: str, error: "lark.UnexpectedInput") -> tuple[int, str]:
     token = getattr(error, "token", None)
     expected = getattr(error, "expected", None) or getattr(error, "allowed", None) or ()
     if token is not None and token.type == "$END":
@@ -88,7 +88,7 @@ def _describe_syntax_error(text: str, error: Any) -> tuple[int, str]:
             return 0, "the formula is empty; write one such as always[0,20] (speed < 120)."
         unclosed = "RPAR" in expected and text.count("(") > text.count(")")
         return token.end_pos, "a ')' is missing." if unclosed else "the formula ends too soon."
-    position = error.pos_in_stream
+    position = error.pos_in_stream or 0
     found = str(token) if token is not None else text[position]
     if text.startswith(":=", position):
         advice = "Start each entry on a new line, as NAME := formula, with one word for a name."
@@ -114,7 +114,7 @@ class _Builder:
         self.earlier = earlier
 
     def logical(self, node: Node) -> Node:
-        if node.op in nodes.LOGICAL:
+        if nodes.is_condition(node):
             return node
         advice = f"compare it, as in {show(node)} > 0."
         if node.op == "signal" and node.data in self.earlier:
@@ -125,42 +125,32 @@ class _Builder:
         raise InputError(f"{show(node)} is a number, not a condition; {advice}")
 
     def numeric(self, node: Node) -> Node:
-        if node.op in nodes.LOGICAL:
+        if nodes.is_condition(node):
             raise InputError(
                 f"{show(node)[:60]} is a condition, not a number; "
                 "join conditions with and, or, implies or until."
             )
         return node
 
-    def implication(self, premise: Node, _: str, conclusion: Node, *more: Any) -> Node:
-        if more:
-            raise InputError(
-                "tools disagree on how a chain of implies groups; "
-                "write a implies (b implies c), or (a implies b) implies c."
-            )
-        return Node("implies", (self.logical(premise), self.logical(conclusion)))
+    def operator(self, token: "lark.Token", window: Bounds | None = None) -> Written:
+        return OPERATORS[token.type.removeprefix("OP_").lower()], window
 
-    def disjunction(self, *operands: Node) -> Node:
-        return nodes.chain("or", map(self.logical, operands))
+    def applied(self, written: Written, *operands: Node) -> Node:
+        return nodes.apply(written[0].name, map(self.logical, operands), written[1])
 
-    def conjunction(self, *operands: Node) -> Node:
-        return nodes.chain("and", map(self.logical, operands))
+    def infixed(self, left: Node, written: Written, right: Node, *more: Any) -> Node:
+        first, others = written[0], [operator for operator, _ in more[::2]]
+        if not others or (first.operands is None and set(others) == {first}):
+            return self.applied(written, left, right, *more[1::2])
+        one, other = first.name, next((o for o in others if o is not first), first).name
+        if first.bounded:
+            raise InputError(f"a chain of {one} needs brackets, as in a {one} (b {other} c).")
+        raise InputError(
+            f"tools disagree on how a chain of {one} groups; "
+            f"write a {one} (b {other} c), or (a {one} b) {other} c."
+        )
 
-    def until(self, hold: Node, _: str, window: Any, goal: Node, *more: Any) -> Node:
-        if more:
-            raise InputError("a chain of until needs brackets, as in a until (b until c).")
-        return nodes.temporal("until", (self.logical(hold), self.logical(goal)), window)
-
-    def negation(self, operand: Node) -> Node:
-        return Node("not", (self.logical(operand),))
-
-    def always(self, window: Any, operand: Node) -> Node:
-        return nodes.temporal("always", (self.logical(operand),), window)
-
-    def eventually(self, window: Any, operand: Node) -> Node:
-        return nodes.temporal("eventually", (self.logical(operand),), window)
-
-    def window(self, start: float, end: float) -> tuple[float, float]:
+    def window(self, start: float, end: float) -> Bounds:
         return start, end
 
     def bound(self, minus: str | None, digits: str) -> float:
@@ -172,7 +162,7 @@ class _Builder:
             nodes.comparison(_SPELLINGS.get(op, str(op)), left, right)
             for op, left, right in zip(parts[1::2], sides, sides[1:], strict=False)
         ]
-        return links[0] if len(links) == 1 else nodes.chain("and", links)
+        return links[0] if len(links) == 1 else nodes.apply("and", links)
 
     def sum(self, first: Node, *rest: Any) -> Node:
         ops = [_SPELLINGS.get(op, str(op)) for op in rest[::2]]
@@ -190,9 +180,6 @@ class _Builder:
     def number(self, digits: str) -> Node:
         return nodes.constant(float(digits))
 
-    def truth(self, word: str) -> Node:
-        return Node("true" if word.lower() in ("true", "\N{DOWN TACK}") else "false")
-
     def name(self, word: str) -> Node:
         if not (name := unquote(str(word))).strip():
             raise InputError("a signal's name cannot be empty.")
@@ -200,7 +187,7 @@ class _Builder:
 
     def call(self, word: str, *arguments: Node) -> Node:
         if (function := word.lower()) not in ("abs", "min", "max"):
-            known = ("abs", "min", "max", "not", "always", "eventually")
+            known = ["abs", "min", "max", *(o.name for o in OPERATORS.values() if o.operands == 1)]
             raise InputError(f"{unknown_name('function', str(word), known)} {_QUOTING}")
         if function == "abs" and len(arguments) != 1:
             raise InputError(f"abs takes one argument, not {len(arguments)}.")

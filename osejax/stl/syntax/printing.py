@@ -1,12 +1,12 @@
 """Formulas as text that parses back to the same tree."""
 
-import math
 import re
 
+from osejax.stl.syntax.grammar import is_keyword
 from osejax.stl.syntax.nodes import BINDING, COMPARISONS, Node, terms
+from osejax.stl.windows import UNBOUNDED
 
-KEYWORDS = "not|and|or|implies|always|alw|globally|eventually|ev|finally|until|true|false"
-_PLAIN_NAME = re.compile(rf"(?!(?:(?i:{KEYWORDS})|[GFU])_?\b)[^\W\d]\w*(\.\w+)*")
+_PLAIN_NAME = re.compile(r"[^\W\d]\w*(\.\w+)*")
 
 
 def number(value: float) -> str:
@@ -14,17 +14,18 @@ def number(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def operator(node: Node) -> str:
-    """A temporal operator with its window, such as `always[0,20]`."""
-    start, end = node.data
-    return node.op if (start, end) == (0, math.inf) else f"{node.op}[{number(start)},{number(end)}]"
+def heading(node: Node) -> str:
+    """An operator with its bounds, if it has any, such as `always[0,20]`."""
+    if node.data in (None, UNBOUNDED):
+        return node.op
+    return f"{node.op}[{','.join(map(number, node.data))}]"
 
 
 def show(node: Node) -> str:
     """The text of a formula or an expression."""
     match node.op:
         case "signal":
-            if _PLAIN_NAME.fullmatch(node.data):
+            if _PLAIN_NAME.fullmatch(node.data) and not is_keyword(node.data):
                 return str(node.data)
             return '"' + re.sub(r'(["\\\n])', r"\\\1", node.data) + '"'
         case "constant":
@@ -36,8 +37,6 @@ def show(node: Node) -> str:
                 return "<array>"
         case "lifted" | "blank":
             return "<number>"
-        case "true" | "false":
-            return node.op
         case "abs" | "min" | "max":
             return f"{node.op}({', '.join(map(show, node.operands))})"
         case "negative":
@@ -49,8 +48,8 @@ def show(node: Node) -> str:
         case op if op in COMPARISONS:
             return f" {op} ".join(map(show, node.operands))
     parts = [f"({show(operand)})" for operand in node.operands]
-    word = node.op if node.data is None else operator(node)
-    return f"{word} {parts[0]}" if len(parts) == 1 else f" {word} ".join(parts)
+    word = heading(node)
+    return f" {word} ".join(parts) if len(parts) > 1 else " ".join([word, *parts])
 
 
 def _term(node: Node, binding: int) -> str:

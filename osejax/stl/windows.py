@@ -10,6 +10,10 @@ from jaxtyping import Bool, Float, Int
 
 from osejax.signals.trace import Stamps
 
+Span = tuple[int, int]  # the samples `start <= index < stop`
+Bounds = tuple[float, float]  # seconds from an instant
+UNBOUNDED = (0.0, math.inf)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Window:
@@ -34,7 +38,7 @@ class Window:
         return self.low.size
 
     @property
-    def span(self) -> tuple[int, int]:
+    def span(self) -> Span:
         """The run of samples that covers every window."""
         return int(self.low[0]), int(self.high[-1])
 
@@ -78,6 +82,26 @@ class Window:
         """Each window without the part that is `behind`."""
         return Window(self.start, self.instants, self.high, self.cut) if self.behind else self
 
+    @property
+    def way(self) -> Span:
+        """The samples passed on the way to any in a window: not the last, unless a cut follows."""
+        return self.start, self.span[1] - (0 if self.cut.any() else 1)
+
+    @functools.cached_property
+    def mirrored(self) -> "Window":
+        """The same with each index negated, so that windows in the past lie ahead."""
+        start = mirror((self.start, self.start + self.count))[0]
+        return Window(start, 1 - self.high[::-1], 1 - self.low[::-1], self.cut[::-1])
+
+    def falls_between(self, samples: int) -> bool:
+        """Whether some window is empty although it lies within a trace of so many samples."""
+        return bool(((self.sizes == 0) & (self.high > 0) & (self.low < samples)).any())
+
+
+def mirror(span: Span) -> Span:
+    """A span with each index negated."""
+    return 1 - span[1], 1 - span[0]
+
 
 class _Extents(NamedTuple):
     """How early and how late each sample may really be, in seconds after the first."""
@@ -116,7 +140,7 @@ def _were_float32(time: Float[np.ndarray, " time"], slack: float) -> bool:
     return bool((error <= allowed).all() and (time * 1024 % 1).any())
 
 
-def locate(stamps: Stamps, bounds: tuple[float, float], start: int, stop: int) -> Window:
+def locate(stamps: Stamps, bounds: Bounds, start: int, stop: int) -> Window:
     """The windows `bounds` seconds ahead of the instants `start <= index < stop`."""
     time, (earliest, latest) = stamps.array, _extents(stamps)
     near, far = bounds
@@ -130,12 +154,3 @@ def locate(stamps: Stamps, bounds: tuple[float, float], start: int, stop: int) -
         high = np.maximum(np.searchsorted(earliest, now + far, "right"), low)
     cut = now + (near if far == math.inf else far) > latest[-1]
     return Window(start, low.astype(np.int32), high.astype(np.int32), cut)
-
-
-def too_narrow(stamps: Stamps, bounds: tuple[float, float]) -> bool:
-    """Whether a window falls between the samples wherever it starts within the trace."""
-    size = stamps.array.size
-    if bounds[0] == 0 or locate(stamps, bounds, 0, 1).width:
-        return False
-    everywhere = locate(stamps, bounds, 0, size)
-    return everywhere.width == 0 and everywhere.low[0] < size
