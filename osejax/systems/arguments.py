@@ -10,6 +10,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import KeyPath
+from jaxtyping import PyTree
 
 from osejax.errors import InputError, Notice
 from osejax.signals.space import InputSpace
@@ -26,11 +28,11 @@ class Found(Protocol):
         """Its rows."""
 
     @property
-    def parameters(self) -> Mapping[str, Any]:
+    def parameters(self) -> Mapping[str, PyTree]:
         """The searched parameters that go with it."""
 
 
-def checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> tuple[Any, dict]:
+def checked(model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None) -> tuple[Any, dict]:
     """The inputs as an array, and the parameters as pytrees of arrays."""
     check_model(model)
     if not isinstance(parameters, Mapping | None):
@@ -59,7 +61,7 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, Any] | None) -> 
         )
     shapes = _shapes(model._defaults()) if parameters else {}
 
-    def as_array(path: Any, value: Any) -> Any:
+    def as_array(path: KeyPath, value: PyTree) -> PyTree:
         is_named_list = len(path) == 1 and isinstance(value, list)
         is_array = _is_number_list(value) and (is_named_list or path in shapes)
         return np.asarray(value, np.float64) if is_array else value
@@ -76,7 +78,7 @@ def split_by_member(model: Model, parameters: dict, batch: tuple[int, ...]) -> t
     defaults = model._defaults() if parameters and batch else {}
     shapes = _shapes(defaults)
 
-    def is_own(path: Any, leaf: Any) -> bool:
+    def is_own(path: KeyPath, leaf: PyTree) -> bool:
         if not batch or not eqx.is_array(leaf):
             return False
         shape = np.shape(defaults[path[0].key]) if len(path) == 1 else shapes.get(path)
@@ -94,7 +96,7 @@ def split_by_member(model: Model, parameters: dict, batch: tuple[int, ...]) -> t
 
 
 @contextlib.contextmanager
-def mismatches_explained(model: Model, member: dict[str, Any]) -> Iterator[None]:
+def mismatches_explained(model: Model, member: dict[str, PyTree]) -> Iterator[None]:
     """Give a notice of values that are unlike their defaults, and blame them for any error."""
     defaults = model._defaults() if member else {}
     unlike = [
@@ -114,18 +116,18 @@ def mismatches_explained(model: Model, member: dict[str, Any]) -> Iterator[None]
         warnings.warn(f"{'; '.join(unlike)}. It is used as given.", Notice, stacklevel=5)
 
 
-def _is_text(value: Any, default: Any) -> bool:
+def _is_text(value: PyTree, default: PyTree) -> bool:
     return isinstance(value, str) and not isinstance(default, str)
 
 
-def _form(value: Any) -> str:
+def _form(value: PyTree) -> str:
     if hasattr(value, "shape"):
         return f"of shape {value.shape}"
     shapes = [getattr(leaf, "shape", ()) for leaf in jax.tree.leaves(value)]
     return f"a {type(value).__name__}" + f" of the shapes {shapes}" * any(shapes)
 
 
-def _shapes(defaults: dict[str, Any]) -> dict[Any, tuple[int, ...]]:
+def _shapes(defaults: dict[str, PyTree]) -> dict[KeyPath, tuple[int, ...]]:
     return {path: getattr(leaf, "shape", ()) for path, leaf in jax.tree.leaves_with_path(defaults)}
 
 
@@ -146,7 +148,7 @@ def _holds_jax(inputs: Any) -> bool:
     return any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(inputs))
 
 
-def _is_number_list(value: Any) -> bool:
+def _is_number_list(value: PyTree) -> bool:
     return isinstance(value, list | tuple) and all(
         isinstance(entry, int | float) for entry in value
     )

@@ -56,7 +56,7 @@ def call_explained(
     return result
 
 
-def _check_signature(label: str, rule: Any, names: list[str]) -> None:
+def _check_signature(label: str, rule: object, names: list[str]) -> None:
     expected = f"({', '.join(names)})"
     if not callable(rule):
         raise InputError(f"{label} must be a function of {expected}, not {rule!r}.")
@@ -128,7 +128,7 @@ def _missing(key: Any, arguments: dict[str, Any]) -> str:
     return f": {unknown_name(kinds, key, known)}"
 
 
-def _place(error: Exception, rule: Any) -> str:
+def _place(error: Exception, rule: object) -> str:
     """The last line that ran in the rule's own file."""
     file = getattr(getattr(rule, "__code__", None), "co_filename", None)
     frames = [
@@ -137,6 +137,6 @@ def _place(error: Exception, rule: Any) -> str:
     return f" at line {frames[-1].lineno} of {file}" if frames else ""
 
 
-def _random_states() -> Any:
+def _random_states() -> object:
     legacy = np.random.get_state(legacy=False)
     return random.getstate(), [np.asarray(part).tobytes() for part in jax.tree.leaves(legacy)]

@@ -45,7 +45,7 @@ class Model(eqx.Module):
     integer_outputs: tuple[str, ...] = eqx.field(static=True)
     stamps: Stamps = eqx.field(static=True)
     name: str = eqx.field(static=True)
-    parameters: dict[str, Any]
+    parameters: dict[str, PyTree]
     requirements: Any
     # The entries that `replace` has set within nested parameters.
     _set_paths: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
@@ -61,7 +61,7 @@ class Model(eqx.Module):
         interpolation: str = "constant",
         output_step: float | None = None,
         integer_outputs: Iterable[str] = (),
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, PyTree] | None = None,
         search: Bounds | None = None,
         requirements: Any = None,
         name: str = "model",
@@ -100,7 +100,7 @@ class Model(eqx.Module):
                     f"{np.shape(default)}. Write them as (lower, upper), each of that shape."
                 )
 
-    def _defaults(self) -> dict[str, Any]:
+    def _defaults(self) -> dict[str, PyTree]:
         """For each name that can be set, a value with its structure and shapes."""
         return self._paths() | dict.fromkeys(self.settable, 0.0) | self.parameters
 
@@ -196,7 +196,7 @@ class Model(eqx.Module):
         segments: int | Sequence[float] | None = None,
         interpolation: str | None = None,
         output_step: float | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, PyTree] | None = None,
         search: Bounds | None = None,
     ) -> Self:
         """Return a copy with other settings.
@@ -245,14 +245,16 @@ class JaxModel(Model):
     """A model that JAX can compile, batch and differentiate."""
 
     @abc.abstractmethod
-    def run(self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]) -> Trace:
+    def run(
+        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, PyTree]
+    ) -> Trace:
         """Simulate one input, as a pure function. `parameters` override the model's own.
 
         A simulation that fails is judged up to its first sample that is NaN or infinite.
         """
 
     def _sample(
-        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]
+        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, PyTree]
     ) -> Any:
         """Something that runs all of the user's code, whose trace tells if that has changed."""
         return self.run(inputs, parameters)
@@ -283,7 +285,7 @@ class HostModel(Model):
         """
 
 
-def check_model(model: Any) -> None:
+def check_model(model: object) -> None:
     """Refuse anything that is not a model."""
     if not isinstance(model, Model):
         hint = (
@@ -295,10 +297,10 @@ def check_model(model: Any) -> None:
         raise InputError(f"{model!r} is not a model. {hint}.")
 
 
-def as_leaves(parameters: Mapping[str, Any]) -> dict[str, Any]:
+def as_leaves(parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
     """Turn Python numbers into arrays, so that a new value does not recompile."""
 
-    def convert(value: Any) -> Any:
+    def convert(value: PyTree) -> PyTree:
         is_number = isinstance(value, int | float) and not isinstance(value, bool)
         return np.asarray(value, np.float64) if is_number else value
 

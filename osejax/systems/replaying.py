@@ -5,11 +5,11 @@ import itertools
 import textwrap
 import warnings
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, PyTree
 
 from osejax.devices import chosen_devices, unplaced
 from osejax.errors import InputError, Notice
@@ -25,7 +25,7 @@ _MOST_REFINEMENTS = 3
 def replay(
     model: Model,
     inputs: Float[ArrayLike, "segments inputs"] | Found,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, PyTree] | None = None,
 ) -> Trace:
     """Simulate one input as counterexamples are checked: in float64, at a finer step.
 
@@ -65,7 +65,7 @@ class Replayer(abc.ABC):
     def trace(
         self,
         inputs: Float[np.ndarray, "segments inputs"],
-        parameters: Mapping[str, Any],
+        parameters: Mapping[str, PyTree],
         refinements: int = 1,
     ) -> Trace:
         """One input's trace. With no refinement, it is the search's, in the search's precision."""
@@ -83,7 +83,7 @@ class _Repeating(Replayer):
         self._model = model
 
     def trace(
-        self, inputs: np.ndarray, parameters: Mapping[str, Any], refinements: int = 1
+        self, inputs: np.ndarray, parameters: Mapping[str, PyTree], refinements: int = 1
     ) -> Trace:
         model, parameters = self._model, as_leaves(parameters)
         searched = {n: parameters.pop(n) for n in model.space.searched if n in parameters}
@@ -114,7 +114,7 @@ class _Refining(Replayer):
         return max(finer)
 
     def trace(
-        self, inputs: np.ndarray, parameters: Mapping[str, Any], refinements: int = 1
+        self, inputs: np.ndarray, parameters: Mapping[str, PyTree], refinements: int = 1
     ) -> Trace:
         with chosen_devices():
             parameters = unplaced(as_leaves(parameters))

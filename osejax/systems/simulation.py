@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from osejax.backend import check_memory, is_tracing, tuned_jit
 from osejax.devices import (
@@ -34,7 +34,7 @@ _ROWS_PER_DEVICE = 8  # fewer are not worth another device
 def simulate(
     model: Model,
     inputs: Float[ArrayLike, "*batch segments inputs"] | Found,
-    parameters: Mapping[str, Any] | None = None,
+    parameters: Mapping[str, PyTree] | None = None,
 ) -> Trace:
     """Simulate one input or a population, in JAX's precision.
 
@@ -80,7 +80,7 @@ def _on_host(
     own, shared = split_by_member(model, parameters, inputs.shape[:-2])
     inputs = inputs.reshape(math.prod(inputs.shape[:-2]), *model.space.shape)
 
-    def for_each(leaf: Any) -> Any:
+    def for_each(leaf: PyTree) -> PyTree:
         return np.broadcast_to(leaf, (len(inputs), *leaf.shape)) if eqx.is_array(leaf) else leaf
 
     holders = tuple(f"{name}." for name, value in own.items() if jax.tree.leaves(value))
@@ -93,7 +93,10 @@ def _on_host(
 
 
 def _in_jax(
-    model: Any, inputs: Float[Array, "*batch segments inputs"], parameters: Any, mesh: Mesh | None
+    model: Any,
+    inputs: Float[Array, "*batch segments inputs"],
+    parameters: PyTree,
+    mesh: Mesh | None,
 ) -> Trace:
     own, shared = split_by_member(model, parameters, inputs.shape[:-2])
     member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own)
@@ -122,7 +125,7 @@ def _run_many(
     blocks = -(-count // (devices * block)) * devices
     members = np.minimum(np.arange(blocks * block), count - 1).reshape(blocks, block)
 
-    def run_member(member: Any) -> Trace:
+    def run_member(member: PyTree) -> Trace:
         return run(model, version, member[0], eqx.combine(member[1], shared))
 
     def run_blocks(blocks: Any) -> Trace:

@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 from osejax.constants import fresh_constants
 from osejax.errors import InputError
@@ -47,7 +47,7 @@ class Version(NamedTuple):
 
 
 def version_of(
-    model: JaxModel, parameters: Mapping[str, Any], float32_draws: bool = False
+    model: JaxModel, parameters: Mapping[str, PyTree], float32_draws: bool = False
 ) -> Version:
     """Trace the model, in the current precision, for parameters shaped like these."""
     version, is_constant = _traced(model, parameters, float32_draws)
@@ -67,7 +67,7 @@ def run(
     model: JaxModel,
     version: Version,
     inputs: Float[Array, "segments inputs"],
-    parameters: Mapping[str, Any],
+    parameters: Mapping[str, PyTree],
 ) -> Trace:
     """`model.run` in this version, with a trace that is not finite marked as diverged."""
     with VERSION(version.digest):
@@ -93,7 +93,9 @@ def run(
     return Trace(model.stamps, signals, integer=integer, status=status)
 
 
-def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[str, Any]) -> Any:
+def _staged(
+    model: JaxModel, version: Version, inputs: Array, parameters: dict[str, PyTree]
+) -> PyTree:
     """`model.run`, by way of a jaxpr where that must be changed or kept from the mesh.
 
     Within `shard_map` some arrays' types name the mesh and some do not, which the linear solvers
@@ -106,7 +108,7 @@ def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[s
         lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type), arrays
     )
 
-    def run(arrays: Any) -> Any:
+    def run(arrays: PyTree) -> PyTree:
         model, inputs, parameters = eqx.combine(arrays, static)
         return model.run(inputs, _for_run(model, parameters))
 
@@ -117,7 +119,7 @@ def _staged(model: JaxModel, version: Version, inputs: Array, parameters: dict[s
     return jax.tree.unflatten(jax.tree.structure(result), leaves)
 
 
-def _for_run(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
+def _for_run(model: JaxModel, parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
     """Without dotted names, and with one number that is searched for an array in each entry."""
     shaped, own = dict(parameters), entries(model.parameters) if model.space.searched else {}
     for name, value in parameters.items():
@@ -128,7 +130,7 @@ def _for_run(model: JaxModel, parameters: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _traced(
-    model: JaxModel, parameters: Mapping[str, Any], float32_draws: bool
+    model: JaxModel, parameters: Mapping[str, PyTree], float32_draws: bool
 ) -> tuple[Version, bool]:
     """The version, and whether the model is free of values that an outer transformation traces."""
     arrays, static = eqx.partition(
@@ -136,7 +138,7 @@ def _traced(
         lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct),
     )
 
-    def sample(inputs: Array, arrays: Any) -> list[Any]:
+    def sample(inputs: Array, arrays: PyTree) -> list[Any]:
         model, parameters = eqx.combine(arrays, static)
         leaves = jax.tree.leaves(model._sample(inputs, _for_run(model, parameters)))
         return [leaf for leaf in leaves if eqx.is_array_like(leaf)]
@@ -165,7 +167,7 @@ def as_bytes(array: Any) -> bytes:
     return f"{array.dtype}{array.shape}".encode() + array.tobytes()
 
 
-def _parts(value: Any, draws: list[int]) -> Iterator[Any]:
+def _parts(value: PyTree, draws: list[int]) -> Iterator[Any]:
     """The bytes and arrays of a jaxpr or a parameter in it, but no address or place in a file."""
     if isinstance(value, ClosedJaxpr):
         yield from value.consts

@@ -29,7 +29,7 @@ COMMENT = re.compile(r"\s*(```|//|%(?!\s*$)|#(?!N/A|NV\b|#+\s*$|[A-Z/0]+[!?]))")
 
 
 @dataclasses.dataclass(frozen=True)
-class Layout:
+class TextLayout:
     """How a table lies in its file. Lines count from 1, and columns from 0."""
 
     delimiter: str
@@ -74,7 +74,7 @@ def is_filler(row: Sequence[str], time_column: int, width: int, delimiter: str) 
 
 def find_layout(
     text: str, path: str, signals: Sequence[str], delimiter: str | None, time_column: str | None
-) -> Layout:
+) -> TextLayout:
     """Find the header: the first line that names the time and the signals, with data below it."""
     if not text.strip():
         raise InputError(f"{path} is empty. It needs a header and at least one row.")
@@ -118,7 +118,7 @@ def _first_lines(text: str) -> list[str]:
 
 def _layout_at(
     lines: list[str], index: int, delimiter: str, signals: Sequence[str], time_column: str | None
-) -> Layout | None:
+) -> TextLayout | None:
     """The layout if the header is at `index`, or None if no time column is named there."""
     # NumPy and MATLAB users write the header as a comment.
     header = re.sub(r"^\s*(#+|%|//)(?!\s*[,;|])[ ]*(?!\t)", "", lines[index])
@@ -146,7 +146,9 @@ def _layout_at(
             units += notes.time_units(lines, around, index, delimiter, headings, time)
     except csv.Error:
         return None
-    return Layout(delimiter, headings, index + 1, times, units, index + header_end + 1, has_data)
+    return TextLayout(
+        delimiter, headings, index + 1, times, units, index + header_end + 1, has_data
+    )
 
 
 def _is_units(row: list[str], time: int, signals: Sequence[str], time_column: str | None) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from osejax.backend import usable_cores
 from osejax.errors import InputError, check_count, check_positive
@@ -175,11 +175,11 @@ class BlackBox(HostModel):
         return self._pool.run(pack_function(self.function), calls, size, self.timeout)
 
 
-def _of_member(varied: dict[str, Any], member: Any) -> dict[str, Any]:
+def _of_member(varied: dict[str, PyTree], member: PyTree) -> dict[str, PyTree]:
     return jax.tree.map(lambda leaf: leaf[member] if eqx.is_array(leaf) else leaf, varied)
 
 
-def _per_member(name: str, value: Any, count: int) -> Any:
+def _per_member(name: str, value: PyTree, count: int) -> PyTree:
     """A parameter as an array with a row for each member, or as the pytree of those that it is."""
     if isinstance(value, Mapping | eqx.Module) or (
         isinstance(value, list | tuple) and any(map(eqx.is_array, jax.tree.leaves(value)))
@@ -191,7 +191,7 @@ def _per_member(name: str, value: Any, count: int) -> Any:
     return values if values.ndim else np.full(count, values)
 
 
-def _plain(value: Any, batch: tuple[int, ...]) -> Any:
+def _plain(value: PyTree, batch: tuple[int, ...]) -> PyTree:
     """A number as a Python float, or one for each member of a batch. Else a copy of its own."""
     if getattr(value, "shape", None) != ():
         with contextlib.suppress(Exception):  # a handle, say, which only `workers=0` can be given

@@ -40,19 +40,19 @@ class Packed(NamedTuple):
         return list(dict.fromkeys([*sys.path, *self.search_path]))
 
 
-def pack_function(function: Any) -> Packed:
+def pack_function(function: object) -> Packed:
     """`pack`, with the present values of the variables that the function reads."""
     data, whole = _pickled(function)
     variables = variables_to_send(function, whole, lambda value: _pickled(value)[0])
     return Packed(data, tuple(sys.path), tuple(variables.items()))
 
 
-def pack(value: Any) -> Packed:
+def pack(value: object) -> Packed:
     """Pickle a value, with the code of every function that a new process could not import."""
     return Packed(_pickled(value)[0], tuple(sys.path))
 
 
-def _pickled(value: Any) -> tuple[bytes, Callable[[types.ModuleType], bool]]:
+def _pickled(value: object) -> tuple[bytes, Callable[[types.ModuleType], bool]]:
     """The pickle, and a test for the modules whose code travels in it."""
     try:
         try:
@@ -81,14 +81,14 @@ class _Pickler(cloudpickle.Pickler):
     undo: contextlib.ExitStack
 
     @classmethod
-    def dumps(cls, value: Any, whole: set[types.ModuleType]) -> bytes:
+    def dumps(cls, value: object, whole: set[types.ModuleType]) -> bytes:
         pickler = cls(stream := io.BytesIO())
         pickler.whole = whole
         with _REGISTRY_LOCK, contextlib.ExitStack() as pickler.undo:
             pickler.dump(value)
         return stream.getvalue()
 
-    def reducer_override(self, value: Any) -> Any:
+    def reducer_override(self, value: object) -> Any:
         if isinstance(value, type | types.FunctionType):
             self._consider(value.__module__)
         elif isinstance(value, types.ModuleType):
@@ -98,7 +98,7 @@ class _Pickler(cloudpickle.Pickler):
             raise TypeError(f"it uses {value!r}")
         return super().reducer_override(value)
 
-    def _is_sent_c_type(self, value: Any) -> bool:
+    def _is_sent_c_type(self, value: object) -> bool:
         if not isinstance(value, type) or type(value).__module__ != "_ctypes":
             return False
         return value.__module__ in ("__main__", *cloudpickle.list_registry_pickle_by_value())

@@ -61,7 +61,7 @@ class _Worker:
                 replies.put((self, reply))
         replies.put((self, None))
 
-    def request(self, setup: Any, call: bytes) -> None:
+    def request(self, setup: object, call: bytes) -> None:
         assert self.process.stdin is not None
         with contextlib.suppress(OSError):  # `_listen` reports a death
             protocol.send(self.process.stdin, (None if setup == self.setup else setup, call))

@@ -32,7 +32,7 @@ def run_on_executor(
     packed, futures = pack_function(function), []
     try:
         for call in calls:
-            task = _Task(packed, pack(call).data, timeout, generation)
+            task = _RemoteCall(packed, pack(call).data, timeout, generation)
             futures.append(executor.submit(task))
         return [_result(future, call) for future, call in zip(futures, calls, strict=True)]
     except BaseException:
@@ -41,7 +41,7 @@ def run_on_executor(
         raise
 
 
-class _Task:
+class _RemoteCall:
     def __init__(
         self, function: Packed, call: bytes, timeout: float, generation: uuid.UUID | None
     ) -> None:

@@ -35,7 +35,7 @@ _imports: dict[str, _Import] = {}
 
 
 def variables_to_send(
-    function: Any, travels_whole: Callable[[Any], bool], dumps: Callable[[Any], bytes]
+    function: object, travels_whole: Callable[[Any], bool], dumps: Callable[[Any], bytes]
 ) -> dict[tuple[str, str], bytes]:
     """The pickled values that a worker should set, by module and name.
 
@@ -74,13 +74,13 @@ def _is_as_imported(module: Any) -> bool:
     return _imports[module.__name__].file == file
 
 
-def _is_definition(value: Any, module: str | None, name: str) -> bool:
+def _is_definition(value: object, module: str | None, name: str) -> bool:
     own = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
     is_descriptor = hasattr(value, "__get__") and not isinstance(value, types.FunctionType)
     return isinstance(value, types.ModuleType) or is_descriptor or own == (module, name)
 
 
-def _may_be_local(value: Any, data: bytes) -> bool:
+def _may_be_local(value: object, data: bytes) -> bool:
     kinds = int | str | bytes | os.PathLike | random.Random | np.random.Generator
     return isinstance(value, kinds | np.random.RandomState) or tempfile.gettempdirb() in data
 

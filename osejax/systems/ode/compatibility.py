@@ -65,6 +65,6 @@ def _objection(solver: Any) -> str | None:
     return "needs the vector field in several terms. Use diffrax.Tsit5(), or another ODE solver."
 
 
-def _is_set(tolerance: Any) -> bool:
+def _is_set(tolerance: object) -> bool:
     """False for the marker by which diffrax asks for the controller's tolerance."""
     return eqx.is_array_like(tolerance) or callable(tolerance)

@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from osejax.errors import InputError
 from osejax.systems.ode.solvers import Field, innermost, with_innermost
@@ -22,7 +22,7 @@ class Pace(NamedTuple):
 
     proposal: Float[Array, ""]  # the length of the next attempt
     attempts: Int[Array, ""]
-    memory: Any
+    memory: PyTree
 
 
 @dataclasses.dataclass
@@ -44,7 +44,14 @@ class Control:
         return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), pace)
 
     def judge(
-        self, pace: Pace, done: Array, h: Array, y: State, trial: State, error: Any, solved: Array
+        self,
+        pace: Pace,
+        done: Array,
+        h: Array,
+        y: State,
+        trial: State,
+        error: PyTree,
+        solved: Array,
     ) -> tuple[Bool[Array, ""], Bool[Array, ""], Pace]:
         """Whether to keep an attempt of length `h`, whether to give up, and the next pace."""
         error = jax.tree.map(lambda e: jnp.where(solved & ~jnp.isnan(e), e, jnp.inf), error)

@@ -4,11 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from jaxtyping import PyTree
+
 from osejax.errors import check_positive
 from osejax.systems.ode.state import State
 
 # Every function that defines a system takes the time, the state, the inputs and the parameters.
-Rule = Callable[[Any, State, dict[str, Any], dict[str, Any]], Any]
+Rule = Callable[[Any, State, dict[str, PyTree], dict[str, PyTree]], Any]
 
 
 @dataclasses.dataclass(frozen=True)

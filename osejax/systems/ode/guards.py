@@ -1,7 +1,7 @@
 """Take one step of the schedule through the guards that fire in it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,7 @@ from osejax.systems.ode.crossings import (
     soonest_entry,
     value_and_rate,
 )
+from osejax.systems.ode.events import Guard
 from osejax.systems.ode.flow import Flow
 from osejax.systems.ode.jaxprs import depends_on_arguments
 from osejax.systems.ode.loops import capped_while, tied_to
@@ -232,7 +233,13 @@ class _Locator:
         return after, any_of(changed)
 
     def _narrowed(
-        self, old: Bracket, reach: Array, length: Array, doubtful: Any, fired: Any, changed: Any
+        self,
+        old: Bracket,
+        reach: Array,
+        length: Array,
+        doubtful: Array,
+        fired: Array,
+        changed: Array,
     ) -> Bracket:
         """Bisect: a doubt lies within the trial, or else in what is left of the bracket."""
         width = stop_gradient(jnp.where(doubtful, reach, old.width - length))
@@ -262,7 +269,7 @@ def _at_most(length: Array, most: Array) -> Array:
     return stop_gradient(jnp.minimum(length, most)) + (length - stop_gradient(length))
 
 
-def _drifts(flow: Flow, guard: Any, x: State) -> bool:
+def _drifts(flow: Flow, guard: Guard, x: State) -> bool:
     """Whether a guard's `when` can change along the flow."""
     return guard.when is not None and depends_on_arguments(
         lambda t, y: applies(flow, guard, t, x | y), flow.start, flow.moving(x)

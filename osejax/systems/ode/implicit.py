@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
 
 def has_known_stages(solver: diffrax.AbstractSolver) -> bool:
@@ -35,15 +35,22 @@ class QuietImplicit(diffrax.AbstractWrappedSolver):
         """That of the wrapped solver."""
         return self.solver.interpolation_cls
 
-    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+    def init(self, terms: Any, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
         """Nothing is kept between steps."""
 
-    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+    def func(self, terms: Any, t0: Any, y0: PyTree, args: PyTree) -> Any:
         """The vector field."""
         return terms.vf(t0, y0, args)
 
     def step(
-        self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
+        self,
+        terms: Any,
+        t0: Any,
+        t1: Any,
+        y0: PyTree,
+        args: PyTree,
+        solver_state: Any,
+        made_jump: Any,
     ) -> Any:
         """One step, with neither dense output nor memory."""
         field = eqx.filter_closure_convert(lambda t, y: terms.vf(t, y, args), t0, y0)
@@ -52,7 +59,7 @@ class QuietImplicit(diffrax.AbstractWrappedSolver):
 
 
 @eqx.filter_custom_jvp
-def _step(problem: Any, solver: Any) -> Any:
+def _step(problem: PyTree, solver: Any) -> Any:
     field, t0, t1, y0 = problem
     term = diffrax.ODETerm(lambda t, y, _: field(jnp.asarray(t, t0.dtype), y))
     memory = solver.init(term, t0, t1, y0, None)
@@ -62,7 +69,7 @@ def _step(problem: Any, solver: Any) -> Any:
 
 
 @_step.def_jvp
-def _step_jvp(primals: Any, tangents: Any) -> Any:
+def _step_jvp(primals: PyTree, tangents: PyTree) -> Any:
     problem, solver = primals
     y1, extras = _step(problem, solver)
     _, result, stages = extras
@@ -70,7 +77,7 @@ def _step_jvp(primals: Any, tangents: Any) -> Any:
     # A failed attempt may be retried, and must leave no NaN in the gradient.
     solved = (result == diffrax.RESULTS.successful) & jnp.isfinite(stages).all()
 
-    def through_stages(problem: Any) -> Any:
+    def through_stages(problem: PyTree) -> Any:
         field, t0, t1, y0 = problem
         h = jnp.where(solved, t1 - t0, 0)
         return _linearised(solver, field, t0, h, y0, jnp.where(solved, stages, 0))
@@ -80,7 +87,7 @@ def _step_jvp(primals: Any, tangents: Any) -> Any:
 
 
 def _linearised(
-    solver: Any, field: Any, t: Array, h: Array, y: Any, stages: Float[Array, "stages size"]
+    solver: Any, field: Any, t: Array, h: Array, y: PyTree, stages: Float[Array, "stages size"]
 ) -> Any:
     """The step through its solved `stages`, with the implicit function theorem's derivative."""
     start, unravel = ravel_pytree(y)

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.trace import check_names
@@ -25,7 +26,7 @@ def inspect_system(system: Equations) -> tuple[tuple[str, ...], tuple[str, ...]]
     """The state's names and the continuous ones, found without compiling or computing."""
     found = []
 
-    def probe(values: dict[str, Any]) -> None:
+    def probe(values: dict[str, PyTree]) -> None:
         for name in values.keys() & system.space.searched:
             if eqx.is_array(values[name]):  # as the search will hand it over
                 values[name] = values[name].astype(float)
@@ -43,7 +44,7 @@ def inspect_system(system: Equations) -> tuple[tuple[str, ...], tuple[str, ...]]
     return found[0]
 
 
-def check_initial_value(name: str, entry: Any, value: Any) -> None:
+def check_initial_value(name: str, entry: Array, value: PyTree) -> None:
     """Refuse a value that the state entry cannot hold as it is."""
     _check_key(f"the value given for state {name!r}", value, entry)
     if isinstance(value, jax.core.Tracer) or not is_whole(entry):
@@ -61,7 +62,7 @@ def check_initial_value(name: str, entry: Any, value: Any) -> None:
 class _Rules:
     """A system's rules, with traced arguments to try them on."""
 
-    def __init__(self, system: Equations, values: dict[str, Any]) -> None:
+    def __init__(self, system: Equations, values: dict[str, PyTree]) -> None:
         self.system, self.p, self.t = system, values, jnp.zeros(())
         self.u = dict.fromkeys(system.space.names, self.t)
         self.written = self._written()
@@ -130,7 +131,7 @@ class _Rules:
                 raise InputError(message)
 
     def check_guard(self, label: str, guard: Guard) -> None:
-        def condition(t: Any, x: State) -> Any:
+        def condition(t: Array, x: State) -> Array:
             result = self._call(f"{label}.condition", guard.condition, x, t)
             return _as_real(f"the result of {label}.condition", result)
 
@@ -168,8 +169,8 @@ class _Rules:
                     f"it as 1.0, and test p[{name!r}] > 0.5."
                 )
 
-    def _check_when(self, label: str, rule: Rule, condition: Any) -> None:
-        def when(t: Any, moving: State) -> Any:
+    def _check_when(self, label: str, rule: Rule, condition: Array) -> None:
+        def when(t: Array, moving: State) -> Array:
             return _as_real(f"the result of {label}", self._call(label, rule, self.x | moving, t))
 
         moving = {name: self.x[name] for name in self.continuous}
@@ -185,8 +186,8 @@ class _Rules:
                 "comparison, such as x['y'] > 0."
             )
 
-    def _written(self) -> Mapping[str, Any]:
-        defaults: Any = self.system.state
+    def _written(self) -> Mapping[str, PyTree]:
+        defaults: PyTree = self.system.state
         if callable(defaults):
             defaults = call_explained("state", defaults, {"p": self.p})
         if not isinstance(defaults, Mapping):
@@ -205,7 +206,7 @@ class _Rules:
             _check_fits(what, _as_array(what, self.p[name]), arrays[name])
         return arrays
 
-    def _rates(self, x: State) -> Mapping[str, Any]:
+    def _rates(self, x: State) -> Mapping[str, PyTree]:
         rates = self._call("vector_field", self.system.vector_field, x)
         rates = flattened(_as_dict("vector_field", rates, "derivatives, by state name"), x)
         for name, given in rates.items():
@@ -224,7 +225,7 @@ class _Rules:
         return rates
 
     def _call(
-        self, label: str, rule: Rule, x: State, t: Any = None, changes_state: bool = False
+        self, label: str, rule: Rule, x: State, t: Array | None = None, changes_state: bool = False
     ) -> Any:
         given = nested(self.written, x)
         arguments = {"t": self.t if t is None else t, "x": given, "u": self.u, "p": self.p}
@@ -239,7 +240,7 @@ class _Rules:
                     )
         return result
 
-    def _entry(self, label: str, name: str) -> Any:
+    def _entry(self, label: str, name: str) -> Array:
         if holds_entries(name, self.x):
             raise InputError(
                 f"{label} gives the nested state {name!r} a single value. Return its own "
@@ -254,14 +255,14 @@ def _notify(doubt: str) -> None:
     warnings.warn(doubt, Notice, stacklevel=1)
 
 
-def _as_dict(label: str, result: Any, content: str) -> dict[str, Any]:
+def _as_dict(label: str, result: PyTree, content: str) -> dict[str, PyTree]:
     if isinstance(result, Mapping):
         return dict(result)
     got = "None: is its return missing?" if result is None else f"{_described(result)}."
     raise InputError(f"{label} must return a dict of {content}, as in {{'y': 1.0}}, not {got}")
 
 
-def _as_array(what: str, value: Any) -> Any:
+def _as_array(what: str, value: PyTree) -> Array:
     try:
         if value is not None and not isinstance(value, str | Mapping):
             return jnp.asarray(value)
@@ -271,7 +272,7 @@ def _as_array(what: str, value: Any) -> Any:
     raise InputError(f"{what} must be a number or an array, not {_described(value)}.{hint}")
 
 
-def _as_real(what: str, value: Any) -> Any:
+def _as_real(what: str, value: PyTree) -> Array:
     if jnp.iscomplexobj(array := _as_array(what, value)):
         raise InputError(f"{what} is complex. {_SPLIT_COMPLEX}")
     return array
@@ -285,7 +286,7 @@ def _check_key(what: str, value: object, entry: object) -> None:
         )
 
 
-def _check_fits(what: str, value: Any, entry: Any) -> None:
+def _check_fits(what: str, value: PyTree, entry: Array) -> None:
     _check_key(what, value, entry)
     sizes = zip(value.shape[::-1], entry.shape[::-1], strict=False)
     if value.ndim > entry.ndim or any(size not in (1, wanted) for size, wanted in sizes):
@@ -295,11 +296,11 @@ def _check_fits(what: str, value: Any, entry: Any) -> None:
         )
 
 
-def _described(value: Any) -> str:
+def _described(value: PyTree) -> str:
     if value is None or isinstance(value, str):
         return repr(value)
     return "a number or an array" if eqx.is_array_like(value) else f"a {type(value).__name__}"
 
 
-def _kind(entry: Any) -> str:
+def _kind(entry: Array) -> str:
     return "a Boolean" if entry.dtype == np.bool_ else "an integer"

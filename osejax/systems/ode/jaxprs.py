@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Jaxpr, Literal
 
 Values = set[float] | None  # None stands for any
 _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
@@ -41,7 +41,7 @@ def depends_on_arguments(function: Callable[..., Any], *example: Any) -> bool:
     return not _split(jaxpr)[2].isdisjoint(_variables(jaxpr.outvars))
 
 
-def possible_values(jaxpr: Any, *arguments: Values) -> list[Values]:
+def possible_values(jaxpr: Jaxpr, *arguments: Values) -> list[Values]:
     """For each result that is made of comparisons and literals, the values that it can take."""
     known: dict[Any, Values] = dict(zip(jaxpr.invars, arguments, strict=False))
 
@@ -70,7 +70,7 @@ def possible_values(jaxpr: Any, *arguments: Values) -> list[Values]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _split(jaxpr: Any) -> tuple[list[Any], list[Any], set[Any]]:
+def _split(jaxpr: Jaxpr) -> tuple[list[Any], list[Any], set[Any]]:
     """The equations that need no argument, the others, and the variables that vary with those."""
     varying = set(jaxpr.invars)
     early, late = [], []

@@ -9,7 +9,7 @@ import equinox as eqx
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
 from osejax.systems.ode.state import is_key
 from osejax.trees import select
@@ -42,7 +42,7 @@ def capped_while(
 
 
 @eqx.filter_custom_jvp
-def _loop(body_and_start: Any, *, going: Callable[..., Any], cap: int) -> Any:
+def _loop(body_and_start: PyTree, *, going: Callable[..., Any], cap: int) -> PyTree:
     body, start = body_and_start
     # One test for the whole batch keeps the counter, and so the loop's control, scalar.
     return jax.lax.while_loop(
@@ -53,19 +53,19 @@ def _loop(body_and_start: Any, *, going: Callable[..., Any], cap: int) -> Any:
 
 
 @_loop.def_jvp
-def _loop_jvp(primals: Any, tangents: Any, *, going: Callable[..., Any], cap: int) -> Any:
+def _loop_jvp(primals: PyTree, tangents: PyTree, *, going: Callable[..., Any], cap: int) -> PyTree:
     """Reverse mode needs a fixed length: run `cap` turns, and skip those that nobody needs."""
 
-    def bounded(body_and_start: Any) -> Any:
+    def bounded(body_and_start: PyTree) -> PyTree:
         body, start = body_and_start
 
-        def turn(carry: Any) -> Any:
+        def turn(carry: PyTree) -> PyTree:
             count, state = carry
             return count + 1, select(going(state), body(state), state)
 
-        def repeat(work: Callable[[Any], Any], times: int, start: Any) -> Any:
+        def repeat(work: Callable[[Any], Any], times: int, start: PyTree) -> PyTree:
             @jax.checkpoint
-            def if_needed(carry: Any, _: None) -> tuple[Any, None]:
+            def if_needed(carry: PyTree, _: None) -> tuple[PyTree, None]:
                 needed = (carry[0] < cap) & eqxi.unvmap_any(going(carry[1]))
                 return jax.lax.cond(needed, work, lambda carry: carry, carry), None
 

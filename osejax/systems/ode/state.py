@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
-State = dict[str, Any]
+State = dict[str, PyTree]
 
 
 def initial_state(
-    defaults: Mapping[str, Any], values: Mapping[str, Any], continuous: Collection[str]
+    defaults: Mapping[str, PyTree], values: Mapping[str, PyTree], continuous: Collection[str]
 ) -> State:
     """The `defaults`, with those that `values` names replaced and the `continuous` ones real."""
     state = {}
@@ -21,7 +21,7 @@ def initial_state(
     return state
 
 
-def assign(x: State, changes: Mapping[str, Any]) -> State:
+def assign(x: State, changes: Mapping[str, PyTree]) -> State:
     """The state with some entries replaced."""
     return x | {name: _like(x[name], value) for name, value in changes.items()}
 
@@ -57,6 +57,6 @@ def any_of(flags: list[Bool[Array, "..."]]) -> Any:
     return found
 
 
-def _like(old: Array, value: Any) -> Array:
+def _like(old: Array, value: PyTree) -> Array:
     value = jnp.broadcast_to(jnp.asarray(value), old.shape)
     return value if is_key(old) else value.astype(old.dtype)

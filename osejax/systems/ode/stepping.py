@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from osejax.signals.interpolation import coefficients, polynomial, segment_at
 from osejax.signals.trace import Status, Trace
@@ -47,7 +47,7 @@ def integrate(
     system: Equations,
     rows: Float[Array, "segments inputs"],
     x: State,
-    parameters: dict[str, Any],
+    parameters: dict[str, PyTree],
     invalid: Any,
 ) -> Trace:
     """Simulate one input from the state `x`, or fail at once if that is `invalid`.
@@ -65,7 +65,7 @@ def integrate(
     def bind(rule: Rule, segment: Int[Array, ""]) -> Bound:
         since, *local = (_row(table, segment) for table in (space.times, *powers))
 
-        def bound(t: Array, x: State) -> Any:
+        def bound(t: Array, x: State) -> PyTree:
             u = {
                 name: polynomial([power[i] for power in local], t - since)
                 for i, name in enumerate(space.names)
@@ -93,7 +93,7 @@ def integrate(
         return [jnp.where(carry.status == Status.OK, value, jnp.nan) for value in values]
 
     @jax.checkpoint  # reverse mode then keeps one state for each output sample
-    def to_next_sample(carry: _Carry, scanned: Any) -> tuple[_Carry, Any]:
+    def to_next_sample(carry: _Carry, scanned: PyTree) -> tuple[_Carry, Any]:
         interval, t, segment = scanned
         field = prepare(system.vector_field, steps.segments, interval.segments)
         updates = [
@@ -201,7 +201,7 @@ def _longest(system: Equations) -> float:
     return min(system.step or system.output_step, system.output_step)
 
 
-def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, Any]) -> bool:
+def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, PyTree]) -> bool:
     """Whether a jump of the inputs can make a guard fire."""
     zero = jnp.zeros(())
     rules = [rule for g in system.guards for rule in (g.condition, g.reset, g.when) if rule]
@@ -226,7 +226,7 @@ def _plan(system: Equations, reads_inputs: bool) -> _Step:
     return _Step(start, end, end - start, None if taken.all() else taken, ticks, segments, final)
 
 
-def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: Any) -> list[Array]:
+def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: PyTree) -> list[Array]:
     known = {
         **u,
         **elements(x, system.outputs),

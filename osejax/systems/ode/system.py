@@ -62,7 +62,7 @@ class System(Equations):
     def __init__(
         self,
         *,
-        state: Mapping[str, Any] | Callable[[dict[str, Any]], Mapping[str, Any]],
+        state: Mapping[str, PyTree] | Callable[[dict[str, PyTree]], Mapping[str, PyTree]],
         vector_field: Rule | None = None,
         output: Rule | None = None,
         limits: Bounds | None = None,
@@ -125,7 +125,9 @@ class System(Equations):
             for name in sorted(discrete.intersection(names)):
                 check_initial_value(name, state[name], names[name])
 
-    def run(self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]) -> Trace:
+    def run(
+        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, PyTree]
+    ) -> Trace:
         """Simulate one input. `parameters` override the model's parameters and initial state."""
         values = self._values(parameters)
         flat, state = self._flat(values)
@@ -153,7 +155,7 @@ class System(Equations):
         return replaced(self, refinement=self.refinement * REPLAY_REFINEMENT)
 
     def _sample(
-        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, Any]
+        self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, PyTree]
     ) -> list[Any]:
         """The initial state and one result of each rule. Its jaxpr tells if the model changed."""
         values = self._values(parameters)
@@ -212,7 +214,7 @@ def _at_rest(t: Array, x: State, u: State, p: dict[str, PyTree]) -> State:
     return {}
 
 
-def _all_of(kind: type, argument: str, given: Any) -> tuple[Any, ...]:
+def _all_of(kind: type, argument: str, given: PyTree) -> tuple[Any, ...]:
     members = tuple(given) if isinstance(given, Iterable) else (given,)
     if not all(isinstance(member, kind) for member in members):
         raise InputError(f"{argument} takes an osejax.{kind.__name__}, or a list of them.")
