@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
@@ -118,6 +119,10 @@ class Model(eqx.Module):
         given = self._by_leaf(parameters)
         paths = self._paths() if any("." in name for name in given) else {}
         within = {name: given.pop(name) for name in list(given) if name in paths}
+        for name, value in within.items():
+            if isinstance(value, list | tuple) and eqx.is_array(paths[name]):
+                is_traced = any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(value))
+                within[name] = (jnp if is_traced else np).asarray(value, float)
         holders = {
             holder: value
             for holder, value in self.parameters.items()

@@ -110,6 +110,11 @@ def test_replace_takes_traced_values(kind):
     np.testing.assert_allclose([values, slopes], [[3, 11], [2, 6]])
 
 
+def test_a_list_sets_an_array():
+    model = Own(parameters={"env": {"v": np.zeros(2)}}, **SETTINGS)
+    assert model.replace(parameters={"env.v": [1, 2]}).parameters["env"]["v"].sum() == 3
+
+
 def test_a_name_with_a_dot_wins_over_a_path():
     def both(s):
         return {"y": s.time * 0 + s.parameters["env.mass"] + 10 * s.parameters["env"]["mass"]}

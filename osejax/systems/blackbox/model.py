@@ -23,6 +23,7 @@ from osejax.systems.blackbox.pool import Pool
 from osejax.systems.blackbox.remote import run_on_executor
 from osejax.systems.blackbox.scenarios import scenario_of
 from osejax.systems.model import HostModel, Model
+from osejax.systems.paths import with_entries
 from osejax.trees import replaced
 
 DEFAULT_TIMEOUT = 60.0
@@ -154,14 +155,15 @@ class BlackBox(HostModel):
 
     def _call(self, rows: Float[np.ndarray, "*batch segments inputs"], varied: dict) -> Call:
         batch = rows.shape[:-2]
-        own, given = self._defaults() if varied else {}, {}
+        parameters = {name: _plain(value, batch) for name, value in self.parameters.items()}
+        paths = self._paths() if varied.keys() - parameters.keys() else {}
+        within: dict[str, PyTree] = {}
         for name, value in varied.items():
-            shape = getattr(own.get(name), "shape", ())
+            shape = getattr(paths.get(name, self.parameters.get(name)), "shape", ())
             if shape and name in self.space.searched and np.shape(value) == batch:
                 value = np.multiply.outer(value, np.ones(shape))
-            given[name] = _plain(value, batch)
-        fixed = {name: _plain(value, batch) for name, value in self.parameters.items()}
-        parameters = replaced(self, parameters=fixed)._values(given)
+            (within if name in paths else parameters)[name] = _plain(value, batch)
+        parameters = with_entries(parameters, within)
         return Call(scenario_of(self, rows, parameters), self.outputs, self.integer_outputs)
 
     def _make(self, calls: list[Call]) -> list[list[Ending]]:
