@@ -4,14 +4,15 @@ import osejax.search as search
 import osejax.stl as stl
 from osejax.backend import configure
 from osejax.errors import InputError, Notice
-from osejax.falsification import falsify, sweep
-from osejax.results.result import Failure, Result, Run, Verdict
+from osejax.falsification import confirm, explore, falsify, sweep, worst_case
+from osejax.results.result import Result, Run
 from osejax.results.simplification import simplify
+from osejax.results.verdict import Failure, Verdict
 from osejax.signals.files import format_input, format_trace, read_input, read_trace
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import monitor, parse, robustness
-from osejax.store import load
+from osejax.store.format import load
 from osejax.systems.blackbox import BlackBox, Scenario, load_fmu
 from osejax.systems.function import from_function
 from osejax.systems.lookup import Table
@@ -41,6 +42,8 @@ __all__ = [
     "Trace",
     "Verdict",
     "configure",
+    "confirm",
+    "explore",
     "falsify",
     "format_input",
     "format_trace",
@@ -58,4 +61,5 @@ __all__ = [
     "simulate",
     "stl",
     "sweep",
+    "worst_case",
 ]

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from osejax.backend import on_cpu
 from osejax.errors import InputError
+from osejax.trees import keys_as_in, without_keys
 
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
@@ -59,10 +60,7 @@ def unplaced(tree: Any) -> Any:
     def copy(leaf: Any) -> Any:
         if not _is_placed(leaf):
             return leaf
-        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
-            data = copy(jax.random.key_data(leaf))
-            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
-        return jax.device_put(fetch(leaf))
+        return keys_as_in(jax.device_put(fetch(without_keys(leaf))), leaf)
 
     return jax.tree.map(copy, tree)
 
@@ -78,9 +76,9 @@ def mesh_for(pieces: int) -> Mesh:
     return Mesh(np.array(devices), (AXIS,), axis_types=(AxisType.Auto,))
 
 
-def on_each_device(function: Callable[..., Any], mesh: Mesh, spec: PartitionSpec) -> Any:
+def on_each_device(function: Callable[..., Any], mesh: Mesh | None, spec: PartitionSpec) -> Any:
     """Run `function` on each device's share of its arguments, or on all of them for `WHOLE`."""
-    if mesh.size == 1:
+    if mesh is None or mesh.size == 1:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
 

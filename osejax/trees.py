@@ -3,9 +3,10 @@
 import copy
 from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 Tree = TypeVar("Tree")
 
@@ -21,3 +22,58 @@ def replaced(frozen: Tree, **fields: object) -> Tree:
     for name, value in fields.items():
         object.__setattr__(changed, name, value)
     return changed
+
+
+def row_of(tree: Tree, index: object) -> Tree:
+    """The tree with each of its arrays indexed."""
+    place = (*index, ...) if isinstance(index, tuple) else (index, ...)  # which keeps arrays arrays
+    return jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, tree)
+
+
+def is_key(leaf: object) -> bool:
+    """Whether a leaf holds typed random keys."""
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def without_keys(tree: Tree) -> Tree:
+    """The tree with the raw data of its random keys, which NumPy can hold."""
+    return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, tree)
+
+
+def keys_as_in(tree: Tree, like: Tree) -> Tree:
+    """Undo `without_keys`."""
+
+    def wrap(new: Array, old: Array) -> Array:
+        return jax.random.wrap_key_data(new, impl=jax.random.key_impl(old)) if is_key(old) else new
+
+    return jax.tree.map(wrap, tree, like)
+
+
+class _Static:
+    def __init__(self, tree: PyTree) -> None:
+        self.tree = tree
+
+    def __hash__(self) -> int:
+        return 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Static) and bool(eqx.tree_equal(self.tree, other.tree))
+
+
+class Carried(eqx.Module):
+    """Any tree in a form that `jit` can return. Only its JAX arrays are leaves.
+
+    So functions pass too, and Python's and NumPy's numbers keep their precision.
+    """
+
+    arrays: PyTree
+    rest: _Static = eqx.field(static=True)
+
+    def __init__(self, tree: PyTree) -> None:
+        self.arrays, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.Array))
+        self.rest = _Static(rest)
+
+    @property
+    def tree(self) -> PyTree:
+        """The tree as it was given."""
+        return eqx.combine(self.arrays, self.rest.tree)

@@ -7,8 +7,8 @@ from experiments.harness.results import Scores, read_scores, write_results
 from experiments.harness.searches import run_searches
 from experiments.harness.units import tell, write_file
 from experiments.paper import figures, plan, report
-from osejax.results.collect import method_name
-from osejax.search.loading import open_method
+from osejax.cli.loading import open_method
+from osejax.search.methods import method_name
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -15,7 +15,7 @@ import jax
 import osejax
 from experiments.harness.units import Unit, run_unit, tell
 from osejax.search import Method
-from osejax.search.setup import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
+from osejax.search.memory import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
 from osejax.store.digests import digest_of_code, digest_of_values
 from osejax.systems.blackbox.packing import MODEL_FILES

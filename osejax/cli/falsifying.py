@@ -7,12 +7,12 @@ from typing import Annotated, Any
 
 import osejax
 from osejax.cli import options, streams
+from osejax.cli.loading import open_method
 from osejax.cli.models import open_job, parse_parameters
 from osejax.cli.options import option
 from osejax.errors import InputError
 from osejax.results.result import Result
 from osejax.search import METHODS, Method
-from osejax.search.loading import open_method
 
 _PICTURES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _METHOD_OPTIONS = {
@@ -96,6 +96,9 @@ def falsify(
     repeat: Annotated[
         int, option("--repeat", "N", "Simulate a black box's counterexamples N more times.")
     ] = 0,
+    worst: Annotated[
+        bool, option("--worst", None, "Go on minimising the robustness after a violation.")
+    ] = False,
 ) -> int:
     """Search for inputs that make a model violate its requirements."""
     method_settings = options.given(
@@ -133,6 +136,7 @@ def falsify(
             out=out,
             progress=not quiet,
             repeat=repeat,
+            worst=worst,
         )
     for notice in result.notices:
         streams.notify(notice)

@@ -15,6 +15,7 @@ from types import ModuleType
 from typing import Any, Generic, TypeVar
 
 from osejax.errors import InputError, unknown_name
+from osejax.search import METHODS, Method
 from osejax.systems.blackbox.packing import MODEL_FILES
 from osejax.systems.model import Model
 
@@ -44,6 +45,23 @@ _MODEL = Wanted(
     "Build one with osejax.System, osejax.BlackBox or osejax.load_fmu.",
     "To wrap a simulator, write model = osejax.BlackBox({name}, ...).",
 )
+_METHOD = Wanted(
+    Method,  # type: ignore[type-abstract]
+    "method",
+    "Subclass osejax.search.Method.",
+    "Give its settings defaults, or write method = {name}(...).",
+)
+
+
+def open_method(name: str) -> Method:
+    """The method that a command's argument stands for: one of `METHODS`, or `file.py:name`."""
+    if name in METHODS:
+        return METHODS[name]()
+    if name.endswith(".py") or ":" in name:
+        return load_from_file(name, _METHOD)
+    raise InputError(
+        f"{unknown_name('method', name, METHODS)} Your own method is given as file.py:name."
+    )
 
 
 def load_model_file(target: str) -> Model:

@@ -21,7 +21,5 @@ def report(
     options.check_output_path("--output", output)
     if output.suffix in (".json", ".npz", ".csv"):
         raise InputError(f"the report is a web page, so name it {output.with_suffix('.html')}.")
-    from osejax.display.report import write_report  # slow to import, for matplotlib
-
-    write_report(result, output)
+    result.report(output)
     streams.write_result(str(output))

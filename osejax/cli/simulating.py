@@ -10,7 +10,7 @@ from osejax.cli import options, streams
 from osejax.cli.models import open_model, parse_parameters
 from osejax.cli.options import argument
 from osejax.errors import InputError
-from osejax.results.collect import FAILURE_REASONS, fixed_settings
+from osejax.search.step import FAILURE_REASONS
 from osejax.signals.files import format_trace
 from osejax.signals.files.formats import parse_input
 from osejax.signals.files.raw import Options
@@ -83,7 +83,7 @@ def simulate(
 
 def _notify_overrides(parameters: dict[str, Any], step: float | None, model: Model) -> None:
     """A counterexample's file holds the values of its day, which would hide a fix to the model."""
-    own = fixed_settings(model)
+    own = model._settings()
     for name, value in parameters.items():
         default = own["parameters"].get(name, value)
         if name not in model.space.searched and np.any(default != value):

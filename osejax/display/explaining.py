@@ -1,19 +1,15 @@
 """A verdict in sentences."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from osejax.display.protocols import VerdictLike
 from osejax.signals.trace import Status, Trace
-from osejax.stl.explanation import witness
-from osejax.stl.explanation.sentences import describe, seconds
+from osejax.stl.explanation.explaining import reasons
+from osejax.stl.explanation.sentences import seconds
 from osejax.stl.semantics.endings import produced
-from osejax.stl.semantics.exact import Exact
-from osejax.stl.semantics.scoring import plan_for
-
-if TYPE_CHECKING:
-    from osejax.results.result import Verdict
 
 
 def counted(number: int, noun: str) -> str:
@@ -30,12 +26,12 @@ def assignments(parameters: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def explain(verdict: "Verdict") -> str:
+def explain(verdict: VerdictLike) -> str:
     """See `Verdict.explain`."""
     return " ".join(_sentences(verdict))
 
 
-def _sentences(verdict: "Verdict") -> Iterator[str]:
+def _sentences(verdict: VerdictLike) -> Iterator[str]:
     spent = counted(verdict.simulations, "simulation")
     if verdict.trace is None:
         yield f"Not judged: none of {spent} gave a trace on which the requirement has a value."
@@ -54,22 +50,19 @@ def _sentences(verdict: "Verdict") -> Iterator[str]:
             yield "It is not repeatable: simulated again, the input satisfied the requirement."
     else:
         yield f"Not falsified in {spent}, which is no proof that the requirement holds."
-        reasons = _reasons(verdict, verdict.trace)
-        yield f"On the closest trace it is {reasons[0].lower()}{reasons[1:]}"
+        why = _reasons(verdict, verdict.trace)
+        yield f"On the closest trace it is {why[0].lower()}{why[1:]}"
         yield from _warnings(verdict)
 
 
-def _reasons(verdict: "Verdict", trace: Trace) -> str:
+def _reasons(verdict: VerdictLike, trace: Trace) -> str:
     """`stl.explain`'s sentence, but silent on premises: one trace cannot say "never"."""
-    plan = plan_for((verdict.formula,), trace)
-    findings = witness.findings(plan, Exact(np, trace).run(plan, keep=True))
-    with np.errstate(all="ignore"):
-        return describe(
-            trace, not verdict.falsified, verdict.robustness, findings, [], verdict.by_cut
-        )
+    return reasons(
+        verdict.formula, trace, not verdict.falsified, verdict.robustness, verdict.by_cut
+    )
 
 
-def _warnings(verdict: "Verdict") -> Iterator[str]:
+def _warnings(verdict: VerdictLike) -> Iterator[str]:
     premises = verdict._premises
     for premise in premises.met_elsewhere:
         yield f"This trace does not meet the premise {premise}, but others in the run do."

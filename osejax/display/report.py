@@ -7,17 +7,19 @@ import secrets
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
 
 from osejax.display import markup, summary
+from osejax.display.protocols import ResultLike, VerdictLike
+from osejax.display.search_plots import plot_convergence, plot_library
+from osejax.display.verdict_plot import plot_verdict
 from osejax.errors import InputError
-from osejax.results.result import Result, Verdict
 from osejax.signals.trace import Status
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _DPI, _COLOURS, _MOST_REASONS, _MOST_CSV_VALUES = 130, 64, 10, 2000
 
@@ -30,13 +32,13 @@ class _Picture(NamedTuple):
 
 class _Entry(NamedTuple):
     number: int
-    verdict: Verdict
+    verdict: VerdictLike
     seed: int
     picture: _Picture | None
     csv: str
 
 
-def write_report(result: Result, path: str | os.PathLike[str]) -> Path:
+def write_report(result: ResultLike, path: str | os.PathLike[str]) -> Path:
     """Write a page with the verdicts, the search, and each requirement's plot and explanation.
 
     It needs no network and runs no script. An older file is replaced only by a complete page.
@@ -44,8 +46,8 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> Path:
     Raises:
         InputError: If the file cannot be written.
     """
-    if not isinstance(result, Result) or not isinstance(path, str | os.PathLike):
-        raise InputError("write_report takes a result and the path of the page to write.")
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"a report needs the path of the page to write, not {path!r}.")
     path = Path(path)
     try:
         if path.exists() and not path.is_file():
@@ -64,7 +66,7 @@ def write_report(result: Result, path: str | os.PathLike[str]) -> Path:
     return path
 
 
-def _page(result: Result) -> str:
+def _page(result: ResultLike) -> str:
     entries = [_entry(result, number, verdict) for number, verdict in enumerate(result, 1)]
     plottable = (
         number
@@ -77,33 +79,28 @@ def _page(result: Result) -> str:
         model=result.model,
         summary=summary.of_result(result),
         linked=True,
-        convergence=_picture(result.plot_convergence()),
-        library=None if run is None else _picture(result.plot_library(run=run)),
+        convergence=_picture(plot_convergence(result)),
+        library=None if run is None else _picture(plot_library(result, run=run)),
         falsified=[entry for entry in entries if entry.verdict.falsified],
         others=[entry for entry in entries if not entry.verdict.falsified],
         failures=Counter(failure.reason for failure in result.failures).most_common(_MOST_REASONS),
     )
 
 
-def _entry(result: Result, number: int, verdict: Verdict) -> _Entry:
-    from osejax.display.verdict_plot import plot_verdict
-
+def _entry(result: ResultLike, number: int, verdict: VerdictLike) -> _Entry:
     seed = next(run.seed for run in result.runs if run[verdict.name] is verdict)
     picture = None if verdict.trace is None else _picture(plot_verdict(verdict, titled=False))
     return _Entry(number, verdict, seed, picture, _csv(result, verdict))
 
 
-def _csv(result: Result, verdict: Verdict) -> str:
+def _csv(result: ResultLike, verdict: VerdictLike) -> str:
     if verdict.input is None or verdict.input.size > _MOST_CSV_VALUES:
         return ""
     return result._input_file(verdict)
 
 
-def _picture(figure: "Figure") -> _Picture:
+def _picture(figure: Figure) -> _Picture:
     """A PNG with a palette, which is a third of the size of one in full colour."""
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from PIL import Image
-
     figure.set_dpi(_DPI)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's text has the name

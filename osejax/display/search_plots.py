@@ -8,16 +8,16 @@ from matplotlib.ticker import NullFormatter
 
 from osejax.display import canvas
 from osejax.display.explaining import counted
+from osejax.display.protocols import ResultLike
 from osejax.display.summary import is_per_requirement
 from osejax.errors import InputError, check_count
-from osejax.results.result import Result
 from osejax.signals.trace import Status, check_names
 
 _MOST_OUTPUTS, _MOST_SAMPLES = 12, 1000
 
 
 def plot_library(
-    result: Result, outputs: Iterable[str] | None = None, run: int = 0, traces: int = 200
+    result: ResultLike, outputs: Iterable[str] | None = None, run: int = 0, traces: int = 200
 ) -> canvas.Figure:
     """See `Result.plot_library`."""
     if check_count("run", run, least=0) >= len(result.runs):
@@ -54,7 +54,7 @@ def plot_library(
     return figure
 
 
-def plot_convergence(result: Result) -> canvas.Figure:
+def plot_convergence(result: ResultLike) -> canvas.Figure:
     """See `Result.plot_convergence`."""
     firsts = [sorted(v.first_simulation for v in run if v.first_simulation) for run in result.runs]
     last = max(2, *(verdict.simulations for run in result.runs for verdict in run))

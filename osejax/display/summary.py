@@ -2,14 +2,12 @@
 
 import statistics
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from osejax.display.explaining import counted
+from osejax.display.protocols import ResultLike, RunLike, VerdictLike
 
-if TYPE_CHECKING:
-    from osejax.results.result import Result, Run, Verdict
-
-_MARKS: dict[str, tuple[Callable[["Verdict"], bool], str]] = {
+_MARKS: dict[str, tuple[Callable[[VerdictLike], bool], str]] = {
     "marginal": (
         lambda verdict: verdict.marginal,
         "the violation is no larger than the error of the simulation.",
@@ -32,7 +30,7 @@ _MARKS: dict[str, tuple[Callable[["Verdict"], bool], str]] = {
 class Row(NamedTuple):
     """A requirement over some runs: its best verdict, that in a word, figures, and any marks."""
 
-    best: "Verdict"
+    best: VerdictLike
     outcome: str
     figures: tuple[str, ...]
     marks: str
@@ -49,7 +47,7 @@ class Summary(NamedTuple):
     notices: tuple[str, ...]
 
 
-def of_result(result: "Result") -> Summary:
+def of_result(result: ResultLike) -> Summary:
     """The summary of all runs."""
     runs = result.runs
     seeds = f"seed {runs[0].seed}"
@@ -60,24 +58,24 @@ def of_result(result: "Result") -> Summary:
     return _summary(heading, runs, list(result), f" in {result.seconds:,.1f} s", result.notices)
 
 
-def of_run(run: "Run") -> Summary:
+def of_run(run: RunLike) -> Summary:
     """The summary of one run."""
     return _summary(f"Run with seed {run.seed}", [run], list(run), "", ())
 
 
-def is_per_requirement(runs: Sequence["Run"]) -> bool:
+def is_per_requirement(runs: Sequence[RunLike]) -> bool:
     """Whether each requirement had a search of its own."""
     return any(verdict.simulations != run.simulations for run in runs for verdict in run)
 
 
-def outcome(verdict: "Verdict") -> str:
+def outcome(verdict: VerdictLike) -> str:
     """A verdict in a word or two."""
     if verdict.falsified:
         return "falsified"
     return "not judged" if verdict.trace is None else "not falsified"
 
 
-def headline(verdict: "Verdict") -> str:
+def headline(verdict: VerdictLike) -> str:
     """A verdict in a line, without its name."""
     if not verdict.falsified:
         closest = "" if verdict.trace is None else f", least robustness {verdict.robustness:.4g}"
@@ -95,8 +93,8 @@ def headline(verdict: "Verdict") -> str:
 
 def _summary(
     heading: str,
-    runs: Sequence["Run"],
-    best: Sequence["Verdict"],
+    runs: Sequence[RunLike],
+    best: Sequence[VerdictLike],
     duration: str,
     notices: tuple[str, ...],
 ) -> Summary:
@@ -111,7 +109,7 @@ def _summary(
     )
 
 
-def _row(best: "Verdict", verdicts: Sequence["Verdict"]) -> Row:
+def _row(best: VerdictLike, verdicts: Sequence[VerdictLike]) -> Row:
     needed = [v.first_simulation for v in verdicts if v.first_simulation is not None]
     robustness = "-" if best.trace is None else f"{best.robustness:.4g}"
     figures = [robustness, f"{needed[0]:,}" if needed else "-"]
@@ -122,7 +120,7 @@ def _row(best: "Verdict", verdicts: Sequence["Verdict"]) -> Row:
     return Row(best, outcome(best), tuple(figures), _marks(verdicts))
 
 
-def _marks(verdicts: Sequence["Verdict"]) -> str:
+def _marks(verdicts: Sequence[VerdictLike]) -> str:
     falsified, marks = sum(verdict.falsified for verdict in verdicts), []
     for mark, (applies, _) in _MARKS.items():
         if count := sum(map(applies, verdicts)):
@@ -130,7 +128,7 @@ def _marks(verdicts: Sequence["Verdict"]) -> str:
     return ", ".join(marks)
 
 
-def _totals(runs: Sequence["Run"], best: Sequence["Verdict"], duration: str) -> str:
+def _totals(runs: Sequence[RunLike], best: Sequence[VerdictLike], duration: str) -> str:
     found = f"{sum(v.falsified for v in best)} of {counted(len(best), 'requirement')} falsified"
     if len(runs) > 1:
         found += (
@@ -145,7 +143,7 @@ def _totals(runs: Sequence["Run"], best: Sequence["Verdict"], duration: str) -> 
     return f"{found}; {spent}{duration}."
 
 
-def _notes(runs: Sequence["Run"], best: Sequence["Verdict"]) -> Iterator[str]:
+def _notes(runs: Sequence[RunLike], best: Sequence[VerdictLike]) -> Iterator[str]:
     if len(runs) > 1 and any(verdict.falsified for verdict in best):
         yield "Mean and median count the simulations needed, in the runs that succeeded."
     for mark, (applies, meaning) in _MARKS.items():

@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 
-from osejax.display import canvas
-from osejax.display.explaining import assignments
+from osejax.display import canvas, explaining
+from osejax.display.protocols import VerdictLike
 from osejax.display.summary import headline
 from osejax.errors import InputError
-from osejax.results.result import Verdict
 from osejax.signals.trace import Trace, check_names
 from osejax.stl import Evidence, explain
 from osejax.stl.semantics.margins import Margins
@@ -41,7 +40,7 @@ class _Panel:
 
 
 def plot_verdict(
-    verdict: Verdict, outputs: Iterable[str] | None = None, titled: bool = True
+    verdict: VerdictLike, outputs: Iterable[str] | None = None, titled: bool = True
 ) -> canvas.Figure:
     """See `Verdict.plot`. The report, which has its own headings, is not `titled`."""
     trace = verdict.trace
@@ -74,14 +73,14 @@ def _among(panel: _Panel, panels: list[_Panel]) -> bool:
     return any(panel is other for other in panels)
 
 
-def _caption(verdict: Verdict) -> list[str]:
+def _caption(verdict: VerdictLike) -> list[str]:
     caption = [] if verdict.name == str(verdict.formula) else [str(verdict.formula)]
     if verdict.parameters:
-        caption.append(", ".join(assignments(verdict.parameters)))
-    return [*caption, verdict.explain()]
+        caption.append(", ".join(explaining.assignments(verdict.parameters)))
+    return [*caption, explaining.explain(verdict)]
 
 
-def _inputs(verdict: Verdict) -> list[_Panel]:
+def _inputs(verdict: VerdictLike) -> list[_Panel]:
     space, held = verdict.space, verdict.space.interpolation == "constant"
     between = np.linspace(0, space.horizon, 601 if space.interpolation == "cubic" else 2)
     time = np.union1d(space.times[space.times <= space.horizon], between)
@@ -92,7 +91,7 @@ def _inputs(verdict: Verdict) -> list[_Panel]:
     ]
 
 
-def _compared(verdict: Verdict, margins: Margins, evidence: Iterable[Evidence]) -> list[_Panel]:
+def _compared(verdict: VerdictLike, margins: Margins, evidence: Iterable[Evidence]) -> list[_Panel]:
     """A panel for each expression that a predicate compares, the deciding ones first."""
     deciding, panels = {item.predicate.node for item in evidence}, {}
     found = [n for n in walk(verdict.formula.node) if n.op in COMPARISONS and signal_names(n)]

@@ -1,1 +1,1 @@
-"""What a search found: verdicts, their explanations and plots, reports and stored runs."""
+"""What a search found, as plain data, and what is done with counterexamples afterwards."""

@@ -1,38 +1,48 @@
 """What a reader of a search's verdicts should know."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from osejax.display.explaining import counted
-from osejax.results.premises import batches
 from osejax.results.result import Run
-from osejax.search.driver import Search
+from osejax.search.findings import Snapshot
 from osejax.search.library import Library
+from osejax.search.method import HostMethod
 from osejax.signals.trace import Status
 from osejax.stl import robustness
 from osejax.stl.semantics.endings import ended_early
-from osejax.stl.syntax.nodes import signal_names, walk
-from osejax.systems.model import HostModel
-
-_SPOT_CHECKS = 3
-_LARGE_ERROR = 0.1  # as a share of a signal's range
+from osejax.stl.syntax.nodes import walk
 
 
-def of_search(search: Search, runs: Sequence[Run], jobs: range, library: Library) -> Iterator[str]:
-    """The notices for one method's runs, which `jobs` made. `library` is that of the first job."""
+def of_search(search: Snapshot, method: int, runs: Sequence[Run]) -> Iterator[str]:
+    """The notices for the runs of one of the search's methods."""
+    share = search.task.jobs // len(search.task.methods)
+    jobs = range(method * share, (method + 1) * share)
     yield from _endings(runs)
     yield from _undefined(runs)
     yield from _unmet_premises(runs)
-    yield from _repeated_batch(library, search.methods[0].batch_size)
-    if rejected := sum(search.referee.rejected[job] for job in jobs):
+    if not isinstance(search.task.methods[0], HostMethod):
+        yield from _repeated_batch(runs[0].library, search.task.methods[0].batch_size)
+    if rejected := sum(search.record.rejected[job] for job in jobs):
         yield (
-            f"The float64 replay did not confirm {counted(rejected, 'violation')}, so the "
-            "search went on. If this happens often, the model's step may be too long."
+            f"The float64 replay did not confirm {counted(rejected, 'violation')}. If this "
+            "happens often, the model's step may be too long."
         )
-    if not isinstance(search.model, HostModel):
-        yield from _disagreement(search, jobs[0], library)
-        yield from filter(None, [search.referee.replayer.notice])
+    if search.task.worst:
+        yield from _unconfirmed_worst(runs)
+    yield from search.notices[method]
+
+
+def _unconfirmed_worst(runs: Sequence[Run]) -> Iterator[str]:
+    for verdict in (verdict for run in runs for verdict in run if verdict.falsified):
+        least = verdict.history.robustness.min(initial=0) if verdict.history else 0
+        if least < 2 * verdict.robustness and not verdict.marginal:
+            yield (
+                f"The search reached a robustness of {least:.4g} for {verdict.name}, which the "
+                "replay did not confirm. So the verdict may be far from the worst case."
+            )
+            return
 
 
 def _endings(runs: Sequence[Run]) -> Iterator[str]:
@@ -74,37 +84,8 @@ def _repeated_batch(library: Library, batch_size: int) -> Iterator[str]:
         yield (
             "The method repeats its batch of inputs. Its `ask` is compiled, so a call to NumPy, "
             "SciPy or Python's random in it runs once, and its result is frozen. Draw with "
-            "jax.random from `key`, or keep a table of points and a position in the state."
+            "jax.random from `key`, or subclass osejax.search.HostMethod."
         )
-
-
-def _disagreement(search: Search, job: int, library: Library) -> Iterator[str]:
-    """Replay a few of the search's own traces: one that is far off may hide violations."""
-    names = signal_names(*(formula.node for formula in search.requirements.values()))
-    names = tuple(name for name in names if name not in search.model.integer_outputs)
-    for point, searched in search.samples(job, library, _SPOT_CHECKS):
-        replayed = search.referee.trace(point)
-        if replayed.status != Status.OK:
-            continue
-        for name in _far_apart(searched, replayed.signals, names):
-            error = np.abs(searched[name] - replayed[name]).max()
-            yield (
-                f"The search and the float64 replay disagree: on one input, {name} differs by up "
-                f"to {error:.3g}, in a range of {np.ptp(replayed[name]):.3g}. So the search may "
-                "miss violations. Shorten the model's step. If a state is large beside its change "
-                "in one step, measure it from its first value, or search in float64 with "
-                "JAX_ENABLE_X64=1. A chaotic model differs in any case."
-            )
-            return
-
-
-def _far_apart(searched: dict, replayed: dict, names: Iterable[str]) -> Iterator[str]:
-    for name in (name for name in names if name in searched):
-        values = replayed[name]
-        rounding = 16 * np.finfo(np.float32).eps * np.abs(values).max()
-        # The mean overlooks a switch that comes a sample later.
-        if np.abs(searched[name] - values).mean() > _LARGE_ERROR * np.ptp(values) + rounding:
-            yield name
 
 
 def _undefined(runs: Sequence[Run]) -> Iterator[str]:
@@ -116,7 +97,7 @@ def _undefined(runs: Sequence[Run]) -> Iterator[str]:
             continue
         if count := sum(
             int((np.isnan(robustness(formula, traces)) & (traces.status == Status.OK)).sum())
-            for traces in batches(library)
+            for traces in library._blocks()
         ):
             yield (
                 f"{verdict.name} is undefined, as with 0 / 0, on {count:,} of the "

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from osejax.display.explaining import counted
-from osejax.results.result import Verdict
+from osejax.results.verdict import Verdict
 from osejax.search.confirming import judged
 from osejax.signals.trace import Trace
 from osejax.systems.replaying import Replayer

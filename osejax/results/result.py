@@ -2,25 +2,21 @@
 
 import abc
 import dataclasses
-import functools
 import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from jaxtyping import Float
 from rich.text import Text
 
-from osejax.display import explaining, markup, summary, terminal
-from osejax.errors import printable, unknown_name
-from osejax.results import premises
+from osejax.display import markup, summary, terminal
+from osejax.errors import InputError, unknown_name
+from osejax.results import checking, premises
+from osejax.results.verdict import Failure, Verdict
 from osejax.search.library import Library
 from osejax.signals.files import format_input
-from osejax.signals.space import InputSpace
-from osejax.signals.trace import Status, Trace
-from osejax.stl import Formula
-from osejax.stl.semantics.endings import is_partial
+from osejax.stl import load_requirements
+from osejax.stl.explanation.vacuity import signals_needed
 from osejax.stl.syntax.requirements import Spec
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
@@ -41,130 +37,6 @@ class _Tabulated(abc.ABC):
 
     def _repr_html_(self) -> str:
         return markup.render("summary.html", summary=self._summary(), linked=False)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Verdict:
-    """How one requirement fared in one run.
-
-    Attributes:
-        name: The requirement's name.
-        formula: The requirement.
-        space: The inputs and parameters that were searched.
-        falsified: Whether a counterexample was found. False proves nothing.
-        robustness: That of `trace`; infinite if there is none.
-        first_simulation: The number of the first violating simulation, from 1, or `None`.
-        simulations: The simulations of the search that served this requirement.
-        input: The counterexample, or else the closest input, in the model's units. `None` if no
-            simulation could be judged. It is the one of least robustness that the search met,
-            which need not be the first violation, nor the worst that there is.
-        parameters: The searched parameters and initial conditions that go with `input`.
-        trace: The outputs for `input` in float64: the replay, or what a black box returned.
-            They are NaN from where a simulation failed or ended early.
-        marginal: The counterexample's margin is no larger than the difference between the
-            search's robustness and the replay's.
-        by_cut: The violation arises only because windows are cut at the end of the trace.
-        simplifying_simulations: The simulations that `simplify` spent, apart from the search's.
-        repeatable: Whether a black box violated the requirement each time that `simplify` or
-            `falsify(repeat=)` simulated the counterexample again. `None` if neither has.
-    """
-
-    name: str
-    formula: Formula
-    space: InputSpace
-    falsified: bool
-    robustness: float
-    first_simulation: int | None
-    simulations: int
-    input: Float[np.ndarray, "segments inputs"] | None
-    parameters: dict[str, Any]
-    trace: Trace | None
-    marginal: bool = False
-    by_cut: bool = False
-    simplifying_simulations: int = 0
-    repeatable: bool | None = None
-
-    @property
-    def ended_early(self) -> bool:
-        """Whether `trace` stops short of the horizon. No continuation would change the verdict."""
-        return self.trace is not None and bool(is_partial(self.trace))
-
-    def explain(self) -> str:
-        """Say which predicates decide the verdict, at which instants and with which values.
-
-        For a requirement not falsified, this describes the closest trace, and warns of a premise
-        that no trace in the run's library meets.
-        """
-        return explaining.explain(self)
-
-    def plot(self, outputs: Iterable[str] | None = None) -> "Figure":
-        """Plot the inputs and outputs, with the thresholds and the deciding instants marked.
-
-        Args:
-            outputs: The outputs to show besides what the requirement compares. Default: all.
-        """
-        from osejax.display.verdict_plot import plot_verdict
-
-        return plot_verdict(self, outputs)
-
-    def to_dict(self) -> dict[str, Any]:
-        """The entry that `osejax falsify --json` prints."""
-        return {
-            "name": self.name,
-            "falsified": self.falsified,
-            "robustness": self.robustness if np.isfinite(self.robustness) else str(self.robustness),
-            "first_simulation": self.first_simulation,
-            "input": None if self.input is None else self.input.tolist(),
-            "parameters": as_lists(self.parameters),
-            "simulations": self.simulations,
-            "marginal": self.marginal,
-            "by_cut": self.by_cut,
-            "simplifying_simulations": self.simplifying_simulations,
-            "ended_early": self.ended_early,
-            "repeatable": self.repeatable,
-        }
-
-    @functools.cached_property
-    def _premises(self) -> premises.Premises:
-        if self.falsified or self.trace is None:
-            return premises.Premises()
-        # The run lends its library, and it is let go once it has been read.
-        return premises.review(self.formula, self.trace, self.__dict__.pop("_explored", None))
-
-    def __repr__(self) -> str:
-        return f"Verdict({self.name!r}: {summary.headline(self)})"
-
-    def __str__(self) -> str:
-        lines = f"{self.name}: {summary.headline(self)}", self.explain()
-        return "\n".join(map(printable, lines))
-
-    def __rich__(self) -> Text:
-        return Text(str(self), overflow="fold")
-
-    def _repr_html_(self) -> str:
-        return markup.render("verdict.html", verdict=self)
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Failure:
-    """A simulation that failed or ended early, with its input, parameters, status and reason."""
-
-    input: Float[np.ndarray, "segments inputs"]
-    parameters: dict[str, Any]
-    status: Status
-    reason: str
-
-    def __repr__(self) -> str:
-        return f"Failure({self.status.name}: {self.reason!r})"
-
-    def __str__(self) -> str:
-        rows = np.array2string(self.input.T, precision=4, threshold=24)
-        lines = f"{self.status.name}: {self.reason}\nThe input, a row for each signal:\n{rows}"
-        lines += "".join(f"\n{setting}" for setting in explaining.assignments(self.parameters))
-        return "\n".join(map(printable, lines.splitlines()))
-
-    def __rich__(self) -> Text:
-        return Text(str(self), overflow="fold")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -199,9 +71,12 @@ class Run(_Tabulated):
     def __post_init__(self) -> None:
         traces = {id(v.trace): v.trace for v in self if v.trace is not None}
         explored = premises.Explored(self.library, tuple(traces.values()))
-        for verdict in self:
-            if not verdict.falsified and premises.has_implication(verdict.formula):
-                verdict.__dict__["_explored"] = explored
+        # An explanation looks there for premises that the closest trace does not meet.
+        verdicts = {
+            name: dataclasses.replace(v, _explored=explored) if _may_be_vacuous(v) else v
+            for name, v in self.verdicts.items()
+        }
+        object.__setattr__(self, "verdicts", verdicts)
 
     def __getitem__(self, name: str) -> Verdict:
         if name not in self.verdicts:
@@ -306,9 +181,18 @@ class Result(_Tabulated):
         violation is marked `marginal` if it is no larger than the differences that this run saw
         between search and replay. To confirm one, pass its input to `osejax.replay`.
         """
-        from osejax.results.checking import check_libraries
-
-        return check_libraries(self, requirements)
+        if any(run.counters.get("inherited") for run in self.runs):
+            raise InputError(
+                "this run began from another one's library, whose traces may be of a model with "
+                "other parameters. Pass the requirements to falsify, with this result as start."
+            )
+        named = load_requirements(requirements, {v.name: v.formula for v in self})
+        notices = checking.notices(named, [run.library for run in self.runs])
+        runs = tuple(
+            dataclasses.replace(run, verdicts=checking.verdicts(named, run.library, list(run)))
+            for run in self.runs
+        )
+        return dataclasses.replace(self, runs=runs, notices=tuple(notices))
 
     def plot(self, name: str | None = None) -> "Figure":
         """Plot a requirement's best verdict. Default: the first that was falsified, if any."""
@@ -353,6 +237,5 @@ class Result(_Tabulated):
         return format_input(verdict.space, verdict.input, **settings)
 
 
-def as_lists(parameters: dict[str, Any]) -> dict[str, Any]:
-    """Parameter values as JSON holds them."""
-    return {name: np.asarray(value).tolist() for name, value in parameters.items()}
+def _may_be_vacuous(verdict: Verdict) -> bool:
+    return not verdict.falsified and bool(signals_needed(verdict.formula))

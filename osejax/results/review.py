@@ -5,10 +5,10 @@ import time
 from typing import NamedTuple
 
 from osejax.results.repeating import repeat
-from osejax.results.result import Result, Verdict
+from osejax.results.result import Result
 from osejax.results.simplification import simplified
+from osejax.results.verdict import Verdict
 from osejax.search.driver import Search
-from osejax.systems.model import HostModel
 
 
 class Review(NamedTuple):
@@ -20,13 +20,13 @@ class Review(NamedTuple):
     def of(self, result: Result, search: Search) -> Result:
         """The result with its counterexamples reviewed."""
         began, notices = time.perf_counter(), list(result.notices)
-        model, replayer = search.model, search.referee.replayer
+        model, replayer = search.task.model, search.backend.replayer
 
         def review(verdict: Verdict) -> Verdict:
             if verdict.falsified and self.simplify:
                 verdict, notice = simplified(model, replayer, verdict)
                 notices.append(notice)
-            if verdict.falsified and self.repeats and isinstance(model, HostModel):
+            if verdict.falsified and self.repeats and replayer.only_repeats:
                 verdict, _, notice = repeat(replayer, verdict, self.repeats)
                 notices.append(notice)
             return verdict

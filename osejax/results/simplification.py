@@ -13,8 +13,8 @@ from jaxtyping import Float, Int
 
 from osejax.errors import InputError, Notice, check_count
 from osejax.results.repeating import repeat, same_trace
-from osejax.results.result import Verdict
-from osejax.search.confirming import confirm, is_marginal, judged
+from osejax.results.verdict import Verdict
+from osejax.search.confirming import is_marginal, judge_replays, judged
 from osejax.signals.space import as_numbers
 from osejax.signals.trace import Trace
 from osejax.stl import violated_by_cut
@@ -140,7 +140,7 @@ class _Trials:
         if not self.replayer.only_repeats:
             seen = judged(formula, replay(0))
             searched = seen.robustness if seen else math.inf
-        found = confirm(formula, replay, self.replayer)
+        found = judge_replays(formula, replay, self.replayer)
         if found is None or found.trace is not first.trace:
             return False
         rows, parameters = self._split(values)
@@ -150,7 +150,7 @@ class _Trials:
             parameters=parameters,
             trace=found.trace,
             robustness=found.robustness,
-            marginal=is_marginal(found.robustness, searched),
+            marginal=is_marginal(found.robustness, abs(found.robustness - searched)),
             by_cut=violated_by_cut(formula, found.trace),
         )
         marks = ("marginal", "by_cut", "ended_early")

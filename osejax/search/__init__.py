@@ -1,7 +1,7 @@
-"""The search methods, the protocol for writing more, and the parts of OSE."""
+"""The search as a pure function, its methods, and the protocol for writing more."""
 
 from osejax.search.library import Library
-from osejax.search.method import Batch, Method, Problem
+from osejax.search.method import Batch, HostMethod, Method, Problem
 from osejax.search.methods import METHODS
 from osejax.search.methods.auto.method import Auto
 from osejax.search.methods.cmaes import CMAES
@@ -15,6 +15,7 @@ from osejax.search.methods.random_graph import RandomGraph
 from osejax.search.methods.random_walk import RandomWalk
 from osejax.search.methods.rrt import RRT
 from osejax.search.methods.uniform import Uniform
+from osejax.search.pure import Outcome, run
 
 __all__ = [
     "CMAES",
@@ -26,9 +27,11 @@ __all__ = [
     "Batch",
     "Gradient",
     "HillClimb",
+    "HostMethod",
     "Library",
     "Method",
     "Nonuniform",
+    "Outcome",
     "Problem",
     "RandomGraph",
     "RandomWalk",
@@ -37,5 +40,6 @@ __all__ = [
     "feature_distance",
     "nearest_trace",
     "perturb",
+    "run",
     "sample_target",
 ]

@@ -1,81 +1,104 @@
-"""A round's simulations for a model that runs outside JAX."""
+"""The back end for a model outside JAX: one round at a time, judged in float64."""
 
 import dataclasses
 from collections import Counter
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
+from osejax.backend import tuned_jit
+from osejax.devices import fetch, local_mesh
 from osejax.errors import InputError
-from osejax.search.findings import Finding
-from osejax.search.method import Batch, Problem
-from osejax.search.rounds import Work, judge
+from osejax.search.findings import FailedSimulation, Finding, Record
+from osejax.search.library import Library
+from osejax.search.method import Problem
+from osejax.search.rounds import Placement, Work, prepare
+from osejax.search.step import FAILURE_REASONS, Job, accept, judge, tallies_of
+from osejax.search.task import Task
 from osejax.signals.trace import Status
 from osejax.stl.semantics.endings import ended_early
+from osejax.systems.model import HostModel, Model
+from osejax.systems.replaying import replayer_for
 
 PATIENCE = 10  # simulations that may all fail before the model is taken to be broken
+_prepare = tuned_jit(prepare, donate="all-except-first")
 
 
-class Mishap(NamedTuple):
-    """A simulation that failed or ended early."""
+class BlackBoxBackend:
+    """Simulates each due row once, on the host. What it returns needs no replay."""
 
-    job: int
-    point: Float[np.ndarray, " size"]
-    status: Status
-    reason: str
+    version = None
+
+    def __init__(self, task: Task, model: HostModel) -> None:
+        if task.methods[0].differentiates:
+            raise InputError(
+                f"{type(task.methods[0]).__name__} needs gradients, and {model.name} runs outside "
+                "JAX, so it has none. Choose another method, such as auto."
+            )
+        self.task, self.model, self.replayer = task, model, replayer_for(model)
+        self.placement = Placement(local_mesh())
+
+    def advance(self, work: Work, jobs: Job, record: Record, most_rounds: int) -> Job:
+        """Do one round."""
+        jobs, due = _prepare(work, jobs)
+        if not (due := fetch(due)).any():
+            return jobs
+        seen = fetch(dataclasses.replace(tallies_of(jobs), batch=jobs.batch))
+        self._simulate(seen, due, record)
+        after = self.placement.put(accept(seen, seen.batch, due))
+        return dataclasses.replace(
+            after, library=jobs.library, state=jobs.state, recent=jobs.recent
+        )
+
+    def completed(self, seen: Job, record: Record) -> Record:
+        """The record, which holds the closest traces already."""
+        return record
+
+    def notices(self, library: Library, simulations: int) -> Sequence[str]:
+        """None, as nothing is replayed."""
+        return ()
+
+    def _simulate(self, seen: Any, due: Bool[np.ndarray, "jobs batch"], record: Record) -> None:
+        """Fill in the due rows of `seen.batch`, and record what they showed."""
+        job, row = np.nonzero(due)
+        points = seen.batch.points[job, row]
+        numbers = (seen.simulations[:, None] + due.cumsum(1))[job, row]
+        scenarios: Any = self.model.space.decode(points)
+        traces, reasons = self.model.run_batch(*scenarios)
+        aims: Any = self.task.aims(job)
+        done: Any = judge(Problem(self.model, self.task.formulas, aims), points, traces)
+        with np.errstate(over="ignore"):
+            for old, new in zip(jax.tree.leaves(seen.batch), jax.tree.leaves(done), strict=True):
+                old[job, row] = new
+        for i, status in enumerate(map(Status, done.traces.status)):
+            if status != Status.OK:
+                reason = reasons[i] or FAILURE_REASONS[Status.UNDEFINED]
+                record.failures.append(FailedSimulation(int(job[i]), points[i], status, reason))
+            trace = jax.tree.map(np.copy, done.traces.select(i))
+            for aim, robustness in enumerate(done.robustness[i].tolist()):
+                if status == Status.OK or robustness < np.inf:
+                    verdict = robustness, bool(done.violated[i, aim])
+                    found = Finding(points[i], trace, *verdict, robustness, int(numbers[i]))
+                    record.offer((int(job[i]), aim), found)
+                    seen.falsified[job[i], aim] |= found.violated
 
 
-@dataclasses.dataclass
-class Round:
-    """The jobs' batches with the due rows filled in, and what those rows showed."""
-
-    batch: Batch
-    findings: list[tuple[tuple[int, int], Finding]]  # by job and aim, in order of simulation
-    mishaps: list[Mishap]
+def only_fails(record: Record) -> bool:
+    """Whether a black box's simulations so far have given nothing to judge."""
+    if record.findings or not record.failures:
+        return False
+    return not any(ended_early(failure.status) for failure in record.failures)
 
 
-def run_round(
-    work: Work, batch: Batch, due: Bool[np.ndarray, "jobs batch"], simulations: np.ndarray
-) -> Round:
-    """Simulate each due row once and judge it in float64. `batch` holds NumPy arrays."""
-    model: Any = work.model
-    job, row = np.nonzero(due)
-    points = np.asarray(batch.points)[job, row]
-    numbers = (simulations[:, None] + due.cumsum(1))[job, row]
-    traces, reasons = model.run_batch(*model.space.decode(points))
-    problem: Any = Problem(model, work.formulas, work.aims[job])
-    done: Any = judge(problem, points, traces)
-    with np.errstate(over="ignore"):
-        for old, new in zip(jax.tree.leaves(batch), jax.tree.leaves(done), strict=True):
-            old[job, row] = new
-    findings, mishaps = [], []
-    for i, status in enumerate(map(Status, done.traces.status)):
-        if status != Status.OK:
-            reason = reasons[i] or "no requirement has a value on this trace"
-            mishaps.append(Mishap(int(job[i]), points[i], status, reason))
-        trace = jax.tree.map(lambda leaf: leaf.copy(), done.traces.select(i))
-        for aim, robustness in enumerate(done.robustness[i].tolist()):
-            if status != Status.OK and robustness == np.inf:
-                continue
-            verdict = robustness, bool(done.violated[i, aim])
-            found = Finding(points[i], trace, *verdict, robustness, int(numbers[i]))
-            findings.append(((int(job[i]), aim), found))
-    return Round(batch, findings, mishaps)
-
-
-def only_fails(mishaps: list[Mishap], findings: Any) -> bool:
-    """Whether the simulations so far have given nothing to judge."""
-    return bool(mishaps) and not findings and not any(ended_early(m.status) for m in mishaps)
-
-
-def broken_model(mishaps: list[Mishap], model: Any) -> InputError:
+def broken_model(failures: list[FailedSimulation], model: Model) -> InputError:
     """The error for a model whose first simulations have all failed."""
-    reason, _ = Counter(mishap.reason for mishap in mishaps).most_common(1)[0]
-    example = next(mishap for mishap in mishaps if mishap.reason == reason)
-    rows = np.array2string(model.space.decode(example.point)[0].T, precision=4, threshold=24)
+    reason, _ = Counter(failure.reason for failure in failures).most_common(1)[0]
+    example = next(failure for failure in failures if failure.reason == reason)
+    rows = np.array2string(model.space.values(example.point)[0].T, precision=4, threshold=24)
     return InputError(
-        f"the first {len(mishaps)} simulations of {model.name} all failed, so the search stopped. "
+        f"the first {len(failures)} simulations of {model.name} all failed, so the search stopped. "
         f"The commonest reason: {reason}\nOne input that fails, a row for each signal:\n{rows}"
     )

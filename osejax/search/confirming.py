@@ -33,7 +33,9 @@ def judged(formula: Formula, trace: Trace) -> Judged | None:
     return Judged(trace, float(robustness), not satisfied)
 
 
-def confirm(formula: Formula, replay: Callable[[int], Trace], replayer: Replayer) -> Judged | None:
+def judge_replays(
+    formula: Formula, replay: Callable[[int], Trace], replayer: Replayer
+) -> Judged | None:
     """Judge an input by its replay, and by finer ones if that differs from the search's trace.
 
     A step that is too long makes a stable system blow up, and a fifth of it may too. So a violation
@@ -66,9 +68,9 @@ def confirm(formula: Formula, replay: Callable[[int], Trace], replayer: Replayer
     return levels[-2] if _are_alike(formula, last) and not _vanishes(levels) else None
 
 
-def is_marginal(robustness: float, searched: float) -> bool:
-    """Whether a violation is no larger than its difference from what the search saw."""
-    return math.isfinite(robustness) and not 2 * robustness < searched < 0
+def is_marginal(robustness: float, error: float) -> bool:
+    """Whether a violation is no larger than the error of its simulation."""
+    return math.isfinite(robustness) and not error < abs(robustness)
 
 
 def _have_settled(formula: Formula, levels: Sequence[Judged]) -> bool:

@@ -1,11 +1,7 @@
-"""The host's side of the one search loop: chunks, replays and progress."""
+"""The host's driver: the rounds of `pure`, with replays, host methods and pauses between them."""
 
-import contextlib
-import contextvars
 import dataclasses
-import threading
-import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,20 +9,24 @@ import jax
 import numpy as np
 
 from osejax.backend import tuned_jit
-from osejax.devices import agree, fetch, place, rows_of
-from osejax.search import black_box
-from osejax.search.findings import Finding, Referee
-from osejax.search.library import Library
-from osejax.search.method import Method
-from osejax.search.rounds import prepare, run_chunk
-from osejax.search.setup import first_jobs, plan_work
-from osejax.search.step import Job, Limits, accept, is_live, suspects
-from osejax.stl import Formula
-from osejax.systems.model import HostModel, Model
+from osejax.devices import fetch, rows_of, unplaced
+from osejax.search import memory, step
+from osejax.search.black_box import PATIENCE, BlackBoxBackend, broken_model, only_fails
+from osejax.search.compiled import CompiledBackend
+from osejax.search.findings import Record, Snapshot, drops_in
+from osejax.search.host_methods import HostSteps, Relay
+from osejax.search.library import Library, merged
+from osejax.search.method import HostMethod
+from osejax.search.rounds import first_jobs, plan_work
+from osejax.search.step import Job, Sizes, is_busy, is_live, must_ask, tallies_of, with_verdicts
+from osejax.search.task import Task
+from osejax.search.warm_start import Start, adopt, judged, successes
+from osejax.systems.model import JaxModel
+from osejax.trees import keys_as_in, row_of, without_keys
 
-CHUNK_SECONDS = 0.5
-_run_chunk = tuned_jit(run_chunk, donate="all-except-first")
-_prepare = tuned_jit(prepare, donate="all-except-first")
+_MOST_ROUNDS, _MOST_RECENT = 1024, 2**20  # between two readings of the robustness history
+_first_jobs = tuned_jit(first_jobs)
+_record = jax.jit(jax.vmap(step.record), donate_argnums=0)
 
 
 class Progress(NamedTuple):
@@ -39,214 +39,175 @@ class Progress(NamedTuple):
 
 
 class Search:
-    """A search in progress: each method with each seed, advanced a chunk at a time.
-
-    How the work is cut into chunks and budgets does not change its outcome.
-
-    Args:
-        model: The model.
-        requirements: The formulas by name.
-        methods: One method, or several that differ only in their numeric settings.
-        seeds: One for each run of a method.
-        budget: The simulations in each job.
-        capacity: The traces in each run's library. Default: 20,000, or what fits in 200 MB.
-        keep: The outputs that the library keeps. Default: all.
-        start: For each seed, a library to start from.
-        stop_early: Whether a run ends once it has falsified all requirements.
+    """A task in progress. How the work is cut into chunks and budgets changes nothing.
 
     Attributes:
-        jobs: The state on the devices, with a row for each method, seed and, for a
-            single-requirement method, requirement, in that order; then idle rows.
-        findings: By job and aim: the confirmed counterexamples, and a black box's closest traces.
-        mishaps: A black box's failed simulations.
-        capacity: The traces that each run's library may come to hold.
-        referee: Makes the replays.
-        inherited: For each seed, the traces in its starting library.
+        backend: Simulates and judges the batches.
+        jobs: The state on the devices, with a row for each job, and then idle rows.
+        tallies: `jobs` on the host, without the libraries, states and traces.
+        record: What only the host knows.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        requirements: Mapping[str, Formula],
-        methods: Sequence[Method],
-        seeds: Sequence[int],
-        budget: int,
-        *,
-        capacity: int | None = None,
-        keep: Iterable[str] | None = None,
-        start: Sequence[Library] | None = None,
-        stop_early: bool = True,
-    ) -> None:
-        self.model, self.requirements, self.seeds = model, dict(requirements), tuple(seeds)
-        self.methods = tuple(method.for_model(model) for method in methods)
-        self.work, self.count = plan_work(model, self.requirements, self.methods, len(seeds))
-        self.jobs, self.capacity = first_jobs(
-            self.work, self.count, self.seeds, budget, capacity, keep, start
+    jobs: Job
+    tallies: Any
+
+    def __init__(self, task: Task, seeds: Sequence[int], start: Start) -> None:
+        self.task, self.seeds, self.start, self.record = task, tuple(seeds), start, Record()
+        model: Any = task.model
+        kind = CompiledBackend if isinstance(model, JaxModel) else BlackBoxBackend
+        self.backend: CompiledBackend | BlackBoxBackend = kind(task, model)
+        first, placement = task.methods[0], self.backend.placement
+        self.host = HostSteps(task) if isinstance(first, HostMethod) else None
+        methods = [Relay(batch_size=first.batch_size)] * len(task.methods) if self.host else None
+        memory.check_fits(task, 0)
+        self.work = unplaced(
+            plan_work(task, methods or task.methods, placement, self.backend.version)
         )
-        self.stop_early = stop_early
-        self.inherited = [len(library) for library in start or ()]
-        self.findings: dict[tuple[int, int], Finding] = {}
-        self.mishaps: list[black_box.Mishap] = []
-        self.referee = Referee(self.work.model)
-        self._rounds, self._warmed = 1, False
+        self._rounds = int(np.clip(_MOST_RECENT // self._scores_per_round, 2, _MOST_ROUNDS))
+        self._set(self._first_jobs())
+        if start.points:
+            queue = np.array(self.tallies.inherited)
+            queue[:, : len(start.points)] = start.points
+            self._set(dataclasses.replace(self.jobs, inherited=placement.put(queue)))
+        if start.libraries:
+            self._learn(fetch(without_keys(self.jobs)), start.libraries)
 
-    def advance(self, budget: int) -> bool:
-        """Work for about half a second towards `budget`. Returns whether more is left."""
-        slots = self.work.layout.slots
-        budgets = np.where(np.arange(slots) < self.count, budget, 0).astype(np.int32)
-        work = self.work._replace(limits=Limits(budgets, np.full(slots, self.stop_early)))
-        if isinstance(self.model, HostModel):
-            return self._host_round(work)
-        started = time.perf_counter()
-        with self._compiling_replay():
-            self.jobs = _run_chunk((work, np.array(self._rounds, np.int32)), self.jobs)
-            seen = self.tallies()
-        quick = time.perf_counter() - started < CHUNK_SECONDS / 2
-        if suspects(seen).any():
-            self._replay_suspects(seen)
-            quick = False  # short chunks keep the other devices from running far ahead
-        self._rounds = agree(min(self._rounds * 2, 2**20) if quick else -(-self._rounds * 2 // 3))
-        return bool(is_live(seen, work.limits).any() or seen.fresh.any())
+    def finish(self, pause: Callable[[], None]) -> None:
+        """Search until the budget is spent or nothing is left, with a `pause` after each chunk."""
+        while self._is_busy():
+            self._advance()
+            is_over = len(self.record.failures) >= PATIENCE or not self._is_busy()
+            if is_over and only_fails(self.record):
+                raise broken_model(self.record.failures, self.task.model)
+            if self._is_busy():
+                pause()
 
-    def tallies(self) -> Any:
-        """`jobs` on the host, without its large parts: the libraries, states and traces."""
-        jobs: Any = self.jobs
-        batch = dataclasses.replace(jobs.batch, traces=None, gradient=None)
-        return fetch(dataclasses.replace(jobs, library=None, state=None, batch=batch))
+    def _advance(self) -> None:
+        work, before = self.work, self.tallies
+        if self.start.points and not before.asks.any():
+            budget = np.minimum(work.limits.budget, len(self.start.points))
+            opening = dataclasses.replace(work.limits, budget=budget)
+            if is_busy(before, opening).any():
+                work = work._replace(limits=opening)
+            else:  # the given inputs have been simulated, and the method learns from them
+                self._learn(fetch(without_keys(self.jobs)))
+        if self.host:
+            self._set(_record(self.jobs))
+            due = must_ask(self.tallies, work.limits)
+            batches = fetch(self.jobs.batch)
+            points = self.host.next_points(self.tallies, batches, self.libraries(), np.asarray(due))
+            self.jobs = dataclasses.replace(self.jobs, state=work.placement.put(points))
+        rounds = 1 if self.host else self._rounds
+        self._set(self.backend.advance(work, self.jobs, self.record, rounds))
+        self._read_history(before)
 
-    def progress(self, budget: int) -> Progress:
+    def progress(self) -> Progress:
         """The counts that a progress bar shows."""
-        seen = jax.tree.map(lambda leaf: leaf[: self.count], self.tallies())
-        live = is_live(seen, Limits(np.array(budget), np.array(self.stop_early)))
-        expected = np.where(live, budget, seen.simulations).sum()
+        seen, limits = row_of((self.tallies, self.work.limits), slice(self.task.jobs))
+        expected = np.where(is_live(seen, limits), limits.budget, seen.simulations).sum()
         counts = seen.simulations.sum(), expected, seen.falsified.sum(), seen.falsified.size
         return Progress(*map(int, counts))
 
     def libraries(self) -> list[Library]:
-        """Each job's library on the host. They share memory with `jobs` until `advance`."""
-        leaves, structure = jax.tree.flatten(self.jobs.library)
+        """Each job's library on the host. They share memory with `jobs` until the next chunk."""
+        libraries = dataclasses.replace(self.jobs.library, space=self.task.model.space)
+        leaves, structure = jax.tree.flatten(libraries)
         rows = zip(*map(rows_of, leaves), strict=True)
-        return [jax.tree.unflatten(structure, row) for row in rows][: self.count]
+        return [jax.tree.unflatten(structure, row) for row in rows][: self.task.jobs]
 
-    @staticmethod
-    def own_slots(library: Library, simulations: int) -> np.ndarray:
-        """The slots that a job has filled itself, and not taken from a starting library."""
-        return library.slots[max(len(library) - int(simulations), 0) :]
-
-    def samples(self, job: int, library: Library, count: int) -> list[tuple[Any, dict]]:
-        """Some successful points of a job's own, spread over its library, with their outputs."""
-        own = self.own_slots(library, self.tallies().simulations[job])
-        own = own[np.asarray(library.usable)[own]]
-        slots = np.unique(own[np.linspace(0, len(own) - 1, count).astype(int)]) if own.size else ()
-        return [
-            (
-                library.points[slot],
-                dict(zip(library.outputs, library.values[..., slot], strict=True)),
-            )
-            for slot in slots
+    def snapshot(self) -> Snapshot:
+        """The search as it stands, with each aim's best point replayed."""
+        task, seen, libraries = self.task, self.tallies, self.libraries()
+        record = self.backend.completed(seen, self.record)
+        count = jax.vmap(self.work.methods.counters, axis_size=len(self.work.aims))
+        counters = self.host.counters() if self.host else fetch(count(self.jobs.state))
+        firsts = np.arange(0, task.jobs, task.jobs_per_run)
+        if sizes := [len(library) for library in self.start.libraries]:
+            counters["inherited"] = np.zeros(task.jobs, int)
+            counters["inherited"][firsts] = sizes * len(task.methods)
+        by_run = [merged(libraries[job : job + task.jobs_per_run]) for job in firsts]
+        notices = [
+            self.backend.notices(libraries[job], seen.simulations[job])
+            for job in firsts[:: task.runs]
         ]
+        return Snapshot(task, self.seeds, seen, record, by_run, counters, notices)
 
-    def counters(self) -> dict[str, np.ndarray]:
-        """The method's own counts, for each job."""
-        count = jax.vmap(self.methods[0].counters, axis_size=self.work.layout.slots)
-        return fetch(count(self.jobs.state))
-
-    def best_findings(self) -> dict[tuple[int, int], Finding]:
-        """`findings`, improved by a replay of each aim's best point."""
-        best, seen = dict(self.findings), self.tallies()
-        if isinstance(self.model, HostModel):
-            return best
-        for job, aim in np.argwhere(seen.best_simulation[: self.count] > 0).tolist():
-            at = job, aim
-            found = self.referee.finding(
-                self.formula(*at),
-                seen.best_point[at],
-                float(seen.best_robustness[at]),
-                seen.best_simulation[at],
-            )
-            if found := best[at].or_better(found) if at in best else found:
-                best[at] = found
-        return best
+    def resume(self, jobs: Job, record: Record, has_state: bool) -> None:
+        """Go on from stored jobs, whose method may have to learn from their libraries again."""
+        self.record = record
+        if has_state:
+            self._set(keys_as_in(self.work.placement.put(jobs), self.jobs))
+        else:
+            self._learn(jobs)
 
     def confirm_again(self) -> bool:
         """Replay the counterexamples, and reopen the aims of those that no longer stand."""
-        seen, stand = self.tallies(), True
-        for at, old in list(self.findings.items()):
-            found = self.referee.finding(self.formula(*at), old.point, old.searched, old.simulation)
+        backend, seen = self.backend, self.tallies
+        assert isinstance(backend, CompiledBackend)
+        earlier, self.record.findings = self.record.findings, {}
+        for aim, old in earlier.items():
+            found = backend.finding(aim, old.point, old.searched, old.simulation)
             if found and found.violated:
-                self.findings[at] = found
+                self.record.findings[aim] = found
             else:
-                del self.findings[at]
-                self.referee.rejected[at[0]] += 1
-                seen.falsified[at] = stand = False
-        self.jobs = eqx.tree_at(_verdicts, self.jobs, self.put(_verdicts(seen)))
-        return stand
+                self.record.rejected[aim[0]] += 1
+                seen.falsified[aim] = False
+        self._set(with_verdicts(self.jobs, seen, self.work.placement.put))
+        return len(earlier) == len(self.record.findings)
 
-    def put(self, tree: Any) -> Any:
-        """Place NumPy arrays that have a row for each job on the devices, as `jobs` is."""
-        return place(tree, self.work.layout.mesh, self.work.layout.spec)
+    @property
+    def _scores_per_round(self) -> int:
+        return self.work.aims.size * self.work.methods.batch_size
 
-    def formula(self, job: int, aim: int) -> Formula:
-        """The requirement behind one of a job's aims."""
-        return self.work.formulas[int(self.work.aims[job, aim])]
+    def _is_busy(self) -> bool:
+        return bool(is_busy(self.tallies, self.work.limits).any())
 
-    def _replay_suspects(self, seen: Any) -> None:
-        doubted = np.asarray(suspects(seen))
-        numbers = (seen.simulations - seen.fresh.sum(1))[:, None] + seen.fresh.cumsum(1)
-        for job, aim in np.argwhere(doubted.any(1)).tolist():
-            batch = jax.tree.map(lambda leaf, job=job: leaf[job], seen.batch)
-            rows = np.flatnonzero(doubted[job, :, aim])
-            formula = self.formula(job, aim)
-            if found := self.referee.first_confirmed(
-                formula, batch, (job, aim), rows, numbers[job]
-            ):
-                self.findings[job, aim], seen.falsified[job, aim] = found, True
-        self.jobs = eqx.tree_at(_verdicts, self.jobs, self.put(_verdicts(seen)))
+    def _set(self, jobs: Job) -> None:
+        self.jobs = jobs
+        self.tallies = fetch(tallies_of(jobs))
 
-    def _host_round(self, work: Any) -> bool:
-        self.jobs, due = _prepare(work, self.jobs)
-        seen, due = self.tallies(), fetch(due)
-        if due.any():
-            done = black_box.run_round(work, fetch(self.jobs.batch), due, seen.simulations)
-            self.mishaps += done.mishaps
-            for at, found in done.findings:
-                self.findings[at] = (
-                    self.findings[at].or_better(found) if at in self.findings else found
-                )
-                seen.falsified[at] |= found.violated
-            after = self.put(accept(seen, done.batch, due))
-            self.jobs = dataclasses.replace(after, library=self.jobs.library, state=self.jobs.state)
-        all_failed = black_box.only_fails(self.mishaps, self.findings)
-        if all_failed and (len(self.mishaps) >= black_box.PATIENCE or not due.any()):
-            raise black_box.broken_model(self.mishaps, self.model)
-        return bool(due.any())
+    def _first_jobs(self) -> Job:
+        task, work, placement = self.task, self.work, self.work.placement
+        rows, batch = placement.rows(task.jobs), work.methods.batch_size
+        capacity, slot_bytes = memory.job_capacity(task), memory.slot_bytes(task)
+        # Small libraries are left alone, and others rounded up, so a new budget seldom compiles.
+        if not task.capacity and task.jobs * capacity * slot_bytes > memory.DEFAULT_LIBRARY_BYTES:
+            filled = task.budget + batch + max(map(len, self.start.libraries), default=0)
+            capacity = min(capacity, 1 << (filled - 1).bit_length())
+        copies = (1 if placement.splits_jobs else placement.devices) / jax.process_count()
+        memory.check_fits(task, copies * len(rows) * capacity * slot_bytes)
+        sizes = Sizes(capacity, task.keep, len(self.start.points), self._rounds * batch)
+        keys = np.array([divmod(seed, 2**32) for seed in self.seeds], np.uint32)
+        keys = keys[rows // task.jobs_per_run % task.runs]
+        shapes = jax.tree.leaves(eqx.filter_eval_shape(_first_jobs, work, sizes, keys))
+        memory.check_fits(task, copies * sum(leaf.size * leaf.dtype.itemsize for leaf in shapes))
+        sharding = jax.NamedSharding(placement.mesh, placement.spec)  # type: ignore[arg-type]
+        return jax.device_put(_first_jobs(work, sizes, keys), sharding)
 
-    @contextlib.contextmanager
-    def _compiling_replay(self) -> Any:
-        """Compile the float64 replay on another core while the first chunk compiles.
+    def _learn(self, jobs: Job, inherited: Sequence[Library] = ()) -> None:
+        """Place jobs that have learnt from their run's `inherited` library, or else their own."""
+        task, known = self.task, None
+        for index in range(task.jobs):
+            job = keys_as_in(row_of(jobs, index), self.jobs)
+            if not inherited or index % task.jobs_per_run == 0:
+                run = index // task.jobs_per_run % task.runs
+                found = successes(inherited[run] if inherited else job.library, task.model)
+                known = found and judged(self.work, *found)
+            if known:
+                job = without_keys(adopt(self.work, np.array(index), job, known, bool(inherited)))
+                for old, new in zip(jax.tree.leaves(jobs), jax.tree.leaves(job), strict=True):
+                    old[index] = new
+        self._set(keys_as_in(self.work.placement.put(jobs), self.jobs))
 
-        The first real replay raises any error again.
-        """
-
-        is_x64 = jax.config.values["jax_enable_x64"]  # which a new thread may not share
-
-        def warm() -> None:
-            with contextlib.suppress(Exception), jax.enable_x64(is_x64):
-                self.referee.trace(middle := np.full(self.model.space.size, 0.5))
-                if self.referee.replayer.depth:
-                    self.referee.trace(middle, refinements=0)
-
-        if self._warmed:
-            yield
+    def _read_history(self, before: Any) -> None:
+        """Note where the least robustness has fallen since the jobs were as `before`."""
+        aims = np.argwhere(self.tallies.best_robustness < before.best_robustness)
+        if not aims.size:
             return
-        thread = threading.Thread(target=contextvars.copy_context().run, args=[warm])
-        self._warmed = True
-        thread.start()
-        try:
-            yield
-        finally:
-            thread.join()
-
-
-def _verdicts(jobs: Job) -> tuple[Any, ...]:
-    return jobs.falsified, jobs.batch.violated, jobs.batch.robustness
+        job, aim = aims.T
+        first, last = ((t.simulations - t.fresh.sum(1))[job] for t in (before, self.tallies))
+        numbers, recent = first[:, None] + np.arange((last - first).max()), fetch(self.jobs.recent)
+        scores = recent[job[:, None], numbers % recent.shape[1], aim[:, None]]
+        scores = np.where(numbers < last[:, None], scores, np.inf)
+        drops = drops_in(scores, aims, before.best_robustness[job, aim], first)
+        self.record.drops = np.concatenate([self.record.drops, drops])

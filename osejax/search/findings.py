@@ -1,19 +1,20 @@
-"""What the host knows for certain: counterexamples and closest traces, judged in float64."""
+"""What the host knows of a search: findings in float64, failures, and the robustness over time."""
 
 import dataclasses
-import functools
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
-from osejax.search.confirming import confirm
-from osejax.search.method import Batch
-from osejax.signals.trace import Trace
-from osejax.stl import Formula
-from osejax.systems.model import Model
-from osejax.systems.replaying import replayer_for
+from osejax.search.library import Library
+from osejax.search.step import Job
+from osejax.search.task import Task
+from osejax.signals.trace import Status, Trace
+
+Aim = tuple[int, int]  # a job, and one of its aims
+Drops = Float[np.ndarray, "drops 4"]  # job, aim, simulation and the new least robustness
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,63 +37,69 @@ class Finding:
     searched: float
     simulation: int
 
-    def or_better(self, other: "Finding | None") -> "Finding":
-        """The stronger of this finding and a later one."""
-        if other is None or (not other.violated, other.robustness) >= (
-            not self.violated,
-            self.robustness,
-        ):
-            return self
-        return dataclasses.replace(other, simulation=self.simulation) if self.violated else other
+
+class FailedSimulation(NamedTuple):
+    """A simulation that failed or ended early."""
+
+    job: int
+    point: Float[np.ndarray, " size"]
+    status: Status
+    reason: str
 
 
-class Referee:
-    """Replays points, each at most once while it is among the recent ones.
+@dataclasses.dataclass
+class Record:
+    """All that is known beyond the jobs' state.
 
     Attributes:
-        replayer: Makes the replays.
+        findings: The confirmed counterexamples, and a black box's closest traces.
+        failures: A black box's failed simulations.
         rejected: For each job, the violations that a replay did not confirm.
+        drops: Each fall of the least robustness, in order.
     """
 
-    def __init__(self, model: Model) -> None:
-        self._space, self.replayer = model.space, replayer_for(model)
-        self.rejected: Counter[int] = Counter()
-        self._traces: dict[tuple[bytes, int], Trace] = {}
+    findings: dict[Aim, Finding] = dataclasses.field(default_factory=dict)
+    failures: list[FailedSimulation] = dataclasses.field(default_factory=list)
+    rejected: Counter[int] = dataclasses.field(default_factory=Counter)
+    drops: Drops = dataclasses.field(default_factory=lambda: np.zeros((0, 4)))
 
-    def trace(self, point: Float[np.ndarray, " size"], refinements: int = 1) -> Trace:
-        """The point's replay."""
-        if (key := (point.tobytes(), refinements)) not in self._traces:
-            if len(self._traces) >= 64:
-                del self._traces[next(iter(self._traces))]
-            self._traces[key] = self.replayer.trace(*self._space.values(point), refinements)
-        return self._traces[key]
+    def offer(self, aim: Aim, new: Finding | None) -> None:
+        """Keep the stronger of a finding and an earlier one."""
+        old = self.findings.get(aim)
+        if new and not old:
+            self.findings[aim] = new
+        elif new and old and (new.violated, -new.robustness) > (old.violated, -old.robustness):
+            first = old.simulation if old.violated else new.simulation
+            self.findings[aim] = dataclasses.replace(new, simulation=first)
 
-    def finding(
-        self, formula: Formula, point: Float[np.ndarray, " size"], searched: float, simulation: int
-    ) -> Finding | None:
-        """Judge a point's replay, or return `None` if it gives no verdict."""
-        judged = confirm(formula, functools.partial(self.trace, point), self.replayer)
-        return judged and Finding(point.copy(), *judged, float(searched), int(simulation))
 
-    def first_confirmed(
-        self,
-        formula: Formula,
-        batch: Batch,
-        at: tuple[int, int],
-        rows: Iterable[int],
-        numbers: np.ndarray,
-    ) -> Finding | None:
-        """Replay a job's `rows` until one violates. Those that do not are corrected in `batch`."""
-        job, aim = at
-        violated: Bool[np.ndarray, "batch aims"] = np.asarray(batch.violated)
-        robustness: Float[np.ndarray, "batch aims"] = np.asarray(batch.robustness)
-        for row in rows:
-            point = np.asarray(batch.points[row])
-            found = self.finding(formula, point, float(robustness[row, aim]), numbers[row])
-            if found and found.violated:
-                return found
-            self.rejected[job] += 1
-            violated[row, aim] = False
-            with np.errstate(over="ignore"):
-                robustness[row, aim] = found.robustness if found else np.inf
-        return None
+class Snapshot(NamedTuple):
+    """A search at one moment, with all that results are made of.
+
+    Attributes:
+        tallies: The jobs on the host, without their large parts.
+        record: With each aim's closest trace among the findings.
+        libraries: One for each method and run.
+        counters: The method's own counts, for each job.
+        notices: For each method, what the replays have shown.
+    """
+
+    task: Task
+    seeds: Sequence[int]
+    tallies: Job
+    record: Record
+    libraries: Sequence[Library]
+    counters: dict[str, Int[np.ndarray, " jobs"]]
+    notices: Sequence[Sequence[str]]
+
+
+def drops_in(
+    scores: Float[np.ndarray, "aims count"],
+    aims: Int[np.ndarray, "aims 2"],
+    least: Float[np.ndarray, " aims"],
+    before: Int[np.ndarray, " aims"],
+) -> Drops:
+    """The drops below `least` among the `scores` of the simulations after number `before`."""
+    running = np.minimum.accumulate(np.column_stack([least, scores]), axis=1)
+    row, step = np.nonzero(running[:, 1:] < running[:, :-1])
+    return np.column_stack([aims[row], before[row] + step + 1, scores[row, step]]).astype(float)

@@ -1,10 +1,11 @@
 """The fixed-capacity library of inputs and their traces."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -15,6 +16,7 @@ from osejax.signals.trace import Stamps, Status, Trace, check_names
 from osejax.systems.model import Model
 
 EMPTY = -1  # the status of a slot that holds no simulation
+_BLOCK_VALUES = 250_000  # samples of one signal
 
 
 class Library(eqx.Module):
@@ -127,11 +129,21 @@ class Library(eqx.Module):
     @property
     def traces(self) -> Trace:
         """The traces as one batch, failed ones included."""
-        slots = self.slots
-        values = np.asarray(self.values)
+        return self._traces(self.slots)
+
+    def _traces(self, slots: Int[np.ndarray, " count"] | slice) -> Trace:
+        values, status = np.asarray(self.values), np.asarray(self.status)[slots]
         signals = {name: values[i][:, slots].T for i, name in enumerate(self.outputs)}
-        status = np.asarray(self.status)[slots]
         return Trace(self.stamps, signals, integer=self.integer, status=status)
+
+    def _blocks(self) -> Iterator[Trace]:
+        """`traces`, a few at a time."""
+        slots, size = self.slots, max(_BLOCK_VALUES // self.stamps.array.size, 1)
+        return (self._traces(slots[first : first + size]) for first in range(0, len(slots), size))
+
+    def _latest(self, count: int) -> Int[np.ndarray, " count"]:
+        """The slots of the latest simulations: a job's own, and not a starting library's."""
+        return self.slots[max(len(self) - int(count), 0) :]
 
     def _decoded(self) -> Any:
         return self.space.decode(np.asarray(self.points)[self.slots])
@@ -140,6 +152,41 @@ class Library(eqx.Module):
         return min(int(self.added), self.capacity)
 
     def __repr__(self) -> str:
-        concrete = isinstance(self.added, np.ndarray | np.generic)
-        filled = f"{len(self):,} traces, " if concrete and not self.added.ndim else ""
+        is_known = np.shape(self.added) == () and not isinstance(self.added, jax.core.Tracer)
+        filled = f"{len(self):,} traces, " if is_known and eqx.is_array(self.added) else ""
         return f"Library({filled}capacity {self.capacity:,}; {', '.join(self.outputs)})"
+
+
+def merged(libraries: Sequence[Library]) -> Library:
+    """The filled slots of several libraries on the host, one after the other."""
+    if len(libraries) == 1 or not any(map(len, libraries)):
+        return libraries[0]
+    first: Any = libraries[0]
+    return dataclasses.replace(
+        first,
+        points=np.concatenate([part.points[part.slots] for part in libraries]),
+        status=np.concatenate([part.status[part.slots] for part in libraries]),
+        values=np.concatenate([part.values[..., part.slots] for part in libraries], -1),
+        lower=np.min([part.lower for part in libraries], 0),
+        upper=np.max([part.upper for part in libraries], 0),
+        added=np.array(sum(map(len, libraries)), np.int32),
+    )
+
+
+def concatenated(stack: Library) -> Library:
+    """`merged` for compiled code, of libraries along a leading axis. The empty slots come last."""
+    if len(stack.added) == 1:
+        return jax.tree.map(lambda leaf: leaf[0], stack)
+    by_age = (stack.added[:, None] + jnp.arange(stack.capacity)) % stack.capacity
+    is_empty = jnp.take_along_axis(stack.status, by_age, 1).ravel() == EMPTY
+    order = jnp.argsort(is_empty, stable=True)
+    part, slot = order // stack.capacity, by_age.ravel()[order]
+    return dataclasses.replace(
+        stack,
+        points=stack.points[part, slot],
+        status=stack.status[part, slot],
+        values=jnp.moveaxis(stack.values[part, :, :, slot], 0, -1),
+        lower=stack.lower.min(0),
+        upper=stack.upper.max(0),
+        added=(~is_empty).sum(dtype=jnp.int32),
+    )

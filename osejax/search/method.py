@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from osejax.backend import on_cpu
@@ -16,6 +17,7 @@ from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
 from osejax.systems.model import HostModel, Model
+from osejax.trees import replaced
 
 Points = Float[Array, "batch size"]
 
@@ -27,13 +29,16 @@ class Problem(eqx.Module):
         model: The model.
         formulas: All requirements.
         aims: Which of them this search is for: all, or one for a single-requirement method.
-        falsified: In `ask` and `tell`, the aims that have a confirmed counterexample.
+        falsified: In `ask` and `tell`, the aims that need no more search, as they have a
+            confirmed counterexample.
+        worst: Whether the least robustness is wanted, so that no aim ever counts as `falsified`.
     """
 
     model: Model
     formulas: tuple[Formula, ...]
     aims: Int[Array, " aims"]
     falsified: Bool[Array, " aims"] = eqx.field(default=None)  # type: ignore[assignment]
+    worst: bool = eqx.field(default=False, static=True)
 
     @property
     def space(self) -> InputSpace:
@@ -107,14 +112,12 @@ class Method(eqx.Module):
 
     def replace(self, **settings: Any) -> "Method":
         """Return a copy with other settings."""
-        changed = object.__new__(type(self))
-        changed.__dict__.update(self.__dict__)
         fields = {field.name: field for field in dataclasses.fields(self)}
         for name, value in settings.items():
             if name not in fields:
                 raise unknown_name("setting", name, fields)
-            convert = fields[name].metadata.get("converter")
-            changed.__dict__[name] = convert(value) if convert else value
+            settings[name] = fields[name].metadata.get("converter", lambda value: value)(value)
+        changed = replaced(self, **settings)
         for kind in type(self).__mro__:
             if check := vars(kind).get("__check_init__"):
                 check(changed)
@@ -151,3 +154,38 @@ class Method(eqx.Module):
     def differentiates(self) -> bool:
         """Whether this method defines `loss`."""
         return type(self).loss is not Method.loss
+
+    @property
+    def _is_built_in(self) -> bool:
+        """Whether all the code that it runs is osejax's own."""
+        parts = [type(self), *filter(callable, vars(self).values())]
+        return all(str(getattr(part, "__module__", "")).startswith("osejax.") for part in parts)
+
+
+class HostMethod(Method):
+    """A method whose steps run on the host, such as an optimiser from another library.
+
+    The steps are those of `Method`, but they get NumPy arrays and a NumPy generator in place of
+    the key, and the state is any Python object. It works with `falsify`, on any kind of model.
+    """
+
+    def __check_init__(self) -> None:
+        if self.differentiates:
+            raise InputError(f"{type(self).__name__} runs on the host, so it cannot have a loss.")
+
+    def default_batch_size(self, model: Model) -> int:
+        """Few points, as most optimisers learn from each."""
+        return 16
+
+    def init(self, problem: Problem, library: Library, rng: np.random.Generator) -> Any:  # type: ignore[override]
+        """The state at the start of a run. Seed the optimiser from `rng`, so that runs repeat."""
+        return None
+
+    @abc.abstractmethod
+    def ask(  # type: ignore[override]
+        self, problem: Problem, state: Any, library: Library, rng: np.random.Generator
+    ) -> tuple[Float[np.ndarray, "count size"], Any]:
+        """Propose up to `batch_size` points in the unit cube, and return them with the new state.
+
+        `tell` gets just these rows. No points end the run.
+        """

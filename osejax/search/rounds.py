@@ -1,76 +1,161 @@
-"""Many rounds of many jobs as one compiled program, which never calls the host."""
+"""The rounds of all jobs as one compiled program, which never calls the host."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
-from osejax.devices import AXIS, SPLIT, WHOLE, block_size, local_mesh, mesh_for, on_each_device
-from osejax.search.method import Batch, Method, Points, Problem
-from osejax.search.step import Job, Limits, accept, is_live, propose, record, suspects
-from osejax.signals.trace import Status, Trace
-from osejax.stl import Formula, evaluate
-from osejax.stl.semantics.endings import counts
+from osejax.backend import on_cpu
+from osejax.devices import AXIS, SPLIT, WHOLE, block_size, on_each_device, place
+from osejax.errors import InputError
+from osejax.search.library import Library
+from osejax.search.method import Batch, Method, Problem
+from osejax.search.step import Job, Limits, Sizes, accept, begin, judge, propose, record
+from osejax.search.task import Task
+from osejax.signals.trace import Trace
+from osejax.stl import Formula
+from osejax.stl.syntax.lifting import Lifted, lift
 from osejax.systems import tracing
-from osejax.systems.model import HostModel, Model
+from osejax.systems.model import JaxModel, Model
+from osejax.trees import replaced, row_of
 
-_ROWS_PER_DEVICE = 16  # fewer do not repay sharing each batch's traces
 _CPU_STRAGGLERS = 32  # jobs for single requirements finish unevenly and leave wide blocks empty
+Value = TypeVar("Value")
 
 
-@dataclasses.dataclass(frozen=True)
-class Layout:
+class Placement(NamedTuple):
     """How the work is spread: each device has its own jobs, or a share of every batch."""
 
-    mesh: Mesh
-    splits_jobs: bool
-    slots: int  # the jobs, and idle ones that fill the last device
-    block: int
+    mesh: Mesh | None  # none within a user's own program
+    splits_jobs: bool = False
+
+    @property
+    def devices(self) -> int:
+        """The number of devices."""
+        return self.mesh.size if self.mesh else 1
 
     @property
     def spec(self) -> PartitionSpec:
         """How arrays with a row for each job lie on the mesh."""
         return SPLIT if self.splits_jobs else WHOLE
 
+    def put(self, tree: Value) -> Value:
+        """Place NumPy arrays that have a row for each job."""
+        assert self.mesh is not None
+        return place(tree, self.mesh, self.spec)
 
-def plan_layout(model: Model, method: Method, jobs: int) -> Layout:
-    """Spread `jobs` over the devices."""
-    rows = jobs * method.batch_size
-    if isinstance(model, HostModel):
-        return Layout(local_mesh(), False, jobs, rows)
-    by_job, by_row = mesh_for(jobs), mesh_for(rows // _ROWS_PER_DEVICE)
-    splits_jobs = jobs >= max(by_job.size, by_row.size)
-    mesh = by_job if splits_jobs else by_row
-    slots = -(-jobs // mesh.size) * mesh.size if splits_jobs else jobs
-    block = block_size(-(-slots * method.batch_size // mesh.size), model.trace_bytes)
-    if method.per_requirement and mesh.devices.flat[0].platform == "cpu":
-        block = min(block, _CPU_STRAGGLERS)
-    return Layout(mesh, splits_jobs, slots, block)
+    def rows(self, jobs: int) -> Int[np.ndarray, " rows"]:
+        """The job in each row of such arrays. Idle copies of the last one fill the last device."""
+        rows = -(-jobs // self.devices) * self.devices if self.splits_jobs else jobs
+        return np.minimum(np.arange(rows), jobs - 1)
 
 
 class Work(NamedTuple):
-    """The part of a search that no round changes. The last three have a row for each job."""
+    """A task as compiled code sees it. `methods`, `aims` and `limits` have a row for each job.
+
+    Bounds, thresholds and real-valued settings are arrays here, so that new ones compile nothing.
+    """
 
     model: Model
-    version: tracing.Version | None
-    formulas: tuple[Formula, ...]
-    layout: Layout
+    version: tracing.Version | None  # none for a black box
+    box: Float[Array, "2 size"]
+    requirements: Lifted | tuple[Formula, ...]
+    worst: bool
+    placement: Placement
+    block: int  # the simulations that one device runs side by side
     methods: Method
     aims: Int[Array, "jobs aims"]
     limits: Limits
 
-    def for_each(self, step: Any, *arguments: Any) -> Any:
+    def problem(self, aims: Int[Array, "*jobs aims"]) -> Problem:
+        """What a job with these aims works on."""
+        given = self.requirements
+        formulas = given.formulas if isinstance(given, Lifted) else given
+        return Problem(self.model, formulas, aims, worst=self.worst)
+
+    def for_each(self, step: Callable[..., Value], *arguments: PyTree) -> Value:
         """Map `step(problem, method, *arguments)` over the jobs."""
 
-        def one(aims: Array, method: Method, *arguments: Any) -> Any:
-            return step(Problem(self.model, self.formulas, aims), method, *arguments)
+        def one(aims: Array, method: Method, *arguments: PyTree) -> Value:
+            return step(self.problem(aims), method, *arguments)
 
         return eqx.filter_vmap(one)(self.aims, self.methods, *arguments)
+
+    def on_devices(self, step: Callable[["Work", PyTree], Job], rows: PyTree) -> Job:
+        """Run `step(work, rows)` on each device, with that device's jobs."""
+        own, static = eqx.partition((self.methods, self.aims, self.limits), eqx.is_array)
+
+        def on_device(own: PyTree, rows: PyTree) -> Job:
+            methods, aims, limits = eqx.combine(own, static)
+            return step(self._replace(methods=methods, aims=aims, limits=limits), rows)
+
+        return on_each_device(on_device, self.placement.mesh, self.placement.spec)(own, rows)
+
+    def decode(
+        self, point: Float[Array, "*batch size"]
+    ) -> tuple[Float[Array, "*batch segments inputs"], dict[str, Array]]:
+        """`InputSpace.decode`, with the bounds in `box`."""
+        space, (lower, upper) = self.model.space, self.box
+        rows, searched = space.split(lower * (1 - point) + upper * point)
+        return rows, space.by_name(searched)
+
+    def simulate(self, point: Float[Array, " size"]) -> Trace:
+        """The outputs at one point of the unit cube."""
+        model = self.model
+        assert isinstance(model, JaxModel) and self.version is not None
+        trace = tracing.run(model, self.version, *self.decode(point))
+        outputs = {name: trace[name] for name in model.outputs}
+        return Trace(trace.stamps, outputs, integer=model.integer_outputs, status=trace.status)
+
+
+def plan_work(
+    task: Task, methods: Sequence[Method], placement: Placement, version: tracing.Version | None
+) -> Work:
+    """Lay out a task for `methods`, which are its own or stand in for them."""
+    model, rows = task.model, placement.rows(task.jobs)
+    block = block_size(
+        -(-len(rows) * methods[0].batch_size // placement.devices), model.trace_bytes
+    )
+    if task.methods[0].per_requirement and on_cpu():
+        block = min(block, _CPU_STRAGGLERS)
+    # A user's method may read bounds and thresholds as Python numbers.
+    lifts = methods[0]._is_built_in
+    bare = model._bare() if version else replaced(model._bare(), space=model.space._unit())
+    budgets = np.where(np.arange(len(rows)) < task.jobs, task.budget, 0).astype(np.int32)
+    return Work(
+        bare if lifts else replaced(model, requirements=None),
+        version,
+        np.stack(model.space.box),  # type: ignore[arg-type]
+        lift(task.formulas, model.integer_outputs) if lifts else task.formulas,
+        task.worst,
+        placement,
+        block,
+        _stacked(methods, rows // (task.runs * task.jobs_per_run)),
+        task.aims(rows),  # type: ignore[arg-type]
+        Limits(budgets, np.full(len(rows), task.stop_early)),
+    )
+
+
+def version_for(model: JaxModel) -> tracing.Version:
+    """The model as it is now, when a search sets its searched parameters."""
+    return tracing.version_of(model, model.space.decode(np.zeros(model.space.size))[1])
+
+
+def first_jobs(work: Work, sizes: Sizes, keys: UInt32[Array, "jobs 2"]) -> Job:
+    """The jobs before their first simulation."""
+
+    def one(problem: Problem, method: Method, key: Array) -> Job:
+        library = Library.empty(problem.model, sizes.capacity, sizes.keep)
+        return begin(problem, method, library, sizes, key)
+
+    return work.on_devices(lambda local, keys: local.for_each(one, keys), keys)
 
 
 def prepare(work: Work, jobs: Job) -> tuple[Job, Bool[Array, "jobs batch"]]:
@@ -78,48 +163,16 @@ def prepare(work: Work, jobs: Job) -> tuple[Job, Bool[Array, "jobs batch"]]:
     return work.for_each(propose, jax.vmap(record)(jobs), work.limits)
 
 
-def run_chunk(work_and_rounds: tuple[Work, Int[Array, ""]], jobs: Job) -> Job:
-    """Run some rounds, or fewer if the jobs end or a violation awaits its replay."""
-    work, rounds = work_and_rounds
-    settings, static = eqx.partition((work.methods, work.aims, work.limits), eqx.is_array)
-
-    def on_device(settings: Any, jobs: Job) -> Job:
-        methods, aims, limits = eqx.combine(settings, static)
-        local = work._replace(methods=methods, aims=aims, limits=limits)
-
-        def going(carry: tuple[Array, Job]) -> Array:
-            done, jobs = carry
-            busy = is_live(jobs, limits).any() | jobs.fresh.any()
-            return (done < rounds) & busy & ~suspects(jobs).any()
-
-        def one_round(carry: tuple[Array, Job]) -> tuple[Array, Job]:
-            jobs, due = prepare(local, carry[1])
-            return carry[0] + 1, accept(jobs, _simulate_due(local, jobs, due), due)
-
-        return jax.lax.while_loop(going, one_round, (jnp.int32(0), jobs))[1]
-
-    return on_each_device(on_device, work.layout.mesh, work.layout.spec)(settings, jobs)
-
-
-def judge(problem: Problem, points: Points | np.ndarray, traces: Trace) -> Batch:
-    """Score traces. `problem.aims` is one list for all of them, or has a row for each."""
-    robustness, satisfied = evaluate(problem.formulas, traces)
-    xp: Any = robustness.__array_namespace__()
-    aims = xp.broadcast_to(problem.aims, (len(points), problem.aims.shape[-1]))
-    robustness, satisfied = (xp.take_along_axis(a, aims, axis=1) for a in (robustness, satisfied))
-    ran, undefined = traces.status == Status.OK, xp.isnan(robustness)
-    status = xp.where(ran & undefined.all(-1), int(Status.UNDEFINED), traces.status)
-    taken = counts(traces.status[:, None], robustness, satisfied)
-    traces = eqx.tree_at(lambda t: t.status, traces, status.astype("int32"))
-    robustness = xp.where(taken, robustness, xp.inf)
-    return Batch(xp.asarray(points), traces, robustness, taken & ~satisfied)
+def one_round(work: Work, jobs: Job) -> Job:
+    """Record the last batch, tell it, ask for the next, and simulate and judge that."""
+    jobs, due = prepare(work, jobs)
+    return accept(jobs, _simulate_due(work, jobs, due), due)
 
 
 def _simulate_due(work: Work, jobs: Job, due: Bool[Array, "jobs batch"]) -> Batch:
     """Pack the due rows of all jobs into full blocks, so that finished jobs cost no simulation."""
-    layout, total = work.layout, due.size
-    sharers = 1 if layout.splits_jobs else layout.mesh.size
-    stride = layout.block * sharers
+    sharers = 1 if work.placement.splits_jobs else work.placement.devices
+    total, stride = due.size, work.block * sharers
     (queue,) = jnp.nonzero(due.ravel(), size=-(-total // stride) * stride, fill_value=total)
 
     def run_block(index: Array, batch: Batch) -> Batch:
@@ -133,32 +186,40 @@ def _simulate_due(work: Work, jobs: Job, due: Bool[Array, "jobs batch"]) -> Batc
         places = jnp.divmod(rows, due.shape[1])
         return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), batch, done)
 
-    return jax.lax.fori_loop(0, -(-due.sum() // stride), run_block, jobs.batch)
+    return jax.lax.fori_loop(0, eqxi.unvmap_max(-(-due.sum() // stride)), run_block, jobs.batch)
 
 
 def _simulate_rows(
     work: Work, jobs: Job, job: Int[Array, " block"], row: Int[Array, " block"]
 ) -> Batch:
-    model: Any = work.model
-    version: Any = work.version
-    points, aims = jobs.batch.points[job, row], work.aims[job]
-
-    def run(point: Float[Array, " size"]) -> Trace:
-        trace = tracing.run(model, version, *model.space.decode(point))
-        outputs = {name: trace[name] for name in model.outputs}
-        return Trace(trace.stamps, outputs, integer=model.integer_outputs, status=trace.status)
+    points = jobs.batch.points[job, row]
 
     def loss(point: Float[Array, " size"], job: Array, row: Array) -> tuple[Array, Trace]:
-        method, state, aims = jax.tree.map(
-            lambda leaf: leaf[job] if eqx.is_array(leaf) else leaf,
-            (work.methods, jobs.state, work.aims),
-        )
-        trace = run(point)
-        return method.loss(Problem(model, work.formulas, aims), state, row, trace), trace
+        method, state, aims = row_of((work.methods, jobs.state, work.aims), job)
+        trace = work.simulate(point)
+        return method.loss(work.problem(aims), state, row, trace), trace
 
     if work.methods.differentiates:
         gradient, traces = jax.vmap(jax.grad(loss, has_aux=True))(points, job, row)
     else:
-        gradient, traces = None, jax.vmap(run)(points)
-    batch = judge(Problem(model, work.formulas, aims), points, traces)
+        gradient, traces = None, jax.vmap(work.simulate)(points)
+    batch = judge(work.problem(work.aims[job]), points, traces)
     return dataclasses.replace(batch, gradient=gradient)
+
+
+def _stacked(methods: Sequence[Method], which: Int[np.ndarray, " jobs"]) -> Method:
+    """One method whose real-valued settings have a row for each job."""
+
+    def is_setting(leaf: object) -> bool:
+        return isinstance(leaf, float) or eqx.is_array(leaf)
+
+    def stack(*values: Array) -> Array | np.ndarray:
+        return (jnp if isinstance(values[0], jax.core.Tracer) else np).stack(values)[which]
+
+    settings, statics = zip(*(eqx.partition(m, is_setting) for m in methods), strict=True)
+    if not all(eqx.tree_equal(static, statics[0]) for static in statics):
+        raise InputError(
+            "methods that run together may differ only in their real-valued settings. "
+            "Run the others separately."
+        )
+    return eqx.combine(jax.tree.map(stack, *settings), statics[0])

@@ -1,11 +1,12 @@
 """One search's state, and the pure steps around its simulations.
 
 A job is one run, or one run on one requirement. A round is `record`, `propose`, the simulations,
-and `accept`. Violations wait in the batch between rounds, so that the host can replay them first.
+`judge` and `accept`. Violations wait in the batch between rounds, for the host to replay them.
 """
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -15,9 +16,21 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from osejax.errors import InputError
 from osejax.search.library import EMPTY, Library
-from osejax.search.method import Batch, Method, Problem
+from osejax.search.method import Batch, Method, Points, Problem
 from osejax.signals.trace import Status, Trace
+from osejax.stl import evaluate
+from osejax.stl.semantics.endings import counts
 from osejax.trees import select
+
+FAILURE_REASONS = {
+    Status.DIVERGED: "a state or an output became NaN or infinite",
+    Status.TOO_MANY_EVENTS: "guards fired more than max_events times within one step",
+    Status.SOLVER_FAILED: (
+        "the solver could not finish a step. Loosen its tolerances, raise max_substeps, or "
+        "search in float64"
+    ),
+    Status.UNDEFINED: "no requirement has a value on this trace",
+}
 
 
 class Job(eqx.Module):
@@ -26,7 +39,7 @@ class Job(eqx.Module):
     Attributes:
         key: The raw data of the run's random key.
         asks: The number of batches asked for.
-        inherited: The best points of a starting library, which are simulated first; else NaN.
+        inherited: Points to simulate first: given ones, or a starting library's best; else NaN.
         state: The method's state.
         batch: The latest batch. The budget may cut it short; a larger one completes it.
         waiting: Its rows that have not been simulated yet.
@@ -38,11 +51,12 @@ class Job(eqx.Module):
         best_point: For each aim, the recorded point of least robustness.
         best_robustness: Its robustness.
         best_simulation: Its number, counted from 1, or 0 if there is none.
+        recent: A ring of the latest recorded robustness values, by the simulation's number.
     """
 
     key: UInt32[Array, " 2"]
     asks: Int[Array, ""]
-    inherited: Float[Array, "aims size"]
+    inherited: Float[Array, "queue size"]
     state: Any
     library: Library
     batch: Batch
@@ -55,6 +69,16 @@ class Job(eqx.Module):
     best_point: Float[Array, "aims size"]
     best_robustness: Float[Array, " aims"]
     best_simulation: Int[Array, " aims"]
+    recent: Float[Array, "window aims"]
+
+
+class Sizes(NamedTuple):
+    """The shapes of a job that its model and method leave open."""
+
+    capacity: int
+    keep: tuple[str, ...]
+    given: int  # the points to simulate first
+    window: int
 
 
 class Limits(eqx.Module):
@@ -64,7 +88,9 @@ class Limits(eqx.Module):
     stop_early: Bool[Array | np.ndarray, ""]
 
 
-def begin(problem: Problem, method: Method, library: Library, key: UInt32[Array, " 2"]) -> Job:
+def begin(
+    problem: Problem, method: Method, library: Library, sizes: Sizes, key: UInt32[Array, " 2"]
+) -> Job:
     """A job that has simulated nothing."""
     model, rows, aims = problem.model, method.batch_size, len(problem.aims)
     points = jnp.zeros((rows, problem.space.size), float)
@@ -78,7 +104,7 @@ def begin(problem: Problem, method: Method, library: Library, key: UInt32[Array,
     return Job(
         key=key,
         asks=jnp.int32(0),
-        inherited=jnp.full((aims, problem.space.size), jnp.nan, float),
+        inherited=jnp.full((max(aims, sizes.given), problem.space.size), jnp.nan, float),
         state=jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state),
         library=library,
         batch=Batch(
@@ -97,6 +123,7 @@ def begin(problem: Problem, method: Method, library: Library, key: UInt32[Array,
         best_point=jnp.zeros((aims, problem.space.size), float),
         best_robustness=jnp.full(aims, jnp.inf, float),
         best_simulation=jnp.zeros(aims, jnp.int32),
+        recent=jnp.full((sizes.window, aims), jnp.inf, float),
     )
 
 
@@ -106,6 +133,23 @@ def is_live(job: Job, limits: Limits) -> Bool[Array, "*jobs"]:
     return (job.simulations < limits.budget) & ~job.exhausted & ~solved
 
 
+def is_busy(job: Job, limits: Limits) -> Bool[Array, "*jobs"]:
+    """Whether a job has more to simulate or to record."""
+    return is_live(job, limits) | job.fresh.any(-1)
+
+
+def must_ask(job: Job, limits: Limits) -> Bool[Array, "*jobs"]:
+    """Whether a job's next points must come from its method."""
+    has_queue = (job.inherited == job.inherited).any((-2, -1))
+    return is_live(job, limits) & ~job.waiting.any(-1) & ~has_queue
+
+
+def numbers_of(job: Job) -> Int[Array, "*jobs batch"]:
+    """The number of each fresh row's simulation, from 1."""
+    before = job.simulations - job.fresh.sum(-1, dtype=np.int32)
+    return before[..., None] + job.fresh.cumsum(-1, dtype=np.int32)
+
+
 def suspects(job: Job) -> Bool[Array, "*jobs batch aims"]:
     """The fresh violations that would be the first for their requirement."""
     return job.fresh[..., None] & job.batch.violated & ~job.falsified[..., None, :]
@@ -113,8 +157,7 @@ def suspects(job: Job) -> Bool[Array, "*jobs batch aims"]:
 
 def record(job: Job) -> Job:
     """Move the fresh rows into the library and the tallies. Of equal points, the earliest stays."""
-    batch, fresh = job.batch, job.fresh
-    numbers = job.simulations - fresh.sum(dtype=jnp.int32) + jnp.cumsum(fresh, dtype=jnp.int32)
+    batch, fresh, numbers, window = job.batch, job.fresh, numbers_of(job), len(job.recent)
     ended = fresh[:, None] & (batch.traces.status[:, None] == jnp.arange(len(Status)))
     # The cap puts a trace of infinite robustness ahead of the rows that do not count.
     capped = jnp.minimum(batch.robustness, jnp.finfo(batch.robustness.dtype).max)
@@ -123,6 +166,7 @@ def record(job: Job) -> Job:
     robustness = jnp.take_along_axis(batch.robustness, row[None], 0)[0]
     better = (robustness < job.best_robustness) | (job.best_simulation == 0)
     better &= judged.any(0)
+    places = jnp.where(fresh, (numbers - 1) % window, window)
     return dataclasses.replace(
         job,
         library=job.library.add(batch.points, batch.traces, fresh),
@@ -131,6 +175,7 @@ def record(job: Job) -> Job:
         best_point=jnp.where(better[:, None], batch.points[row], job.best_point),
         best_robustness=jnp.where(better, robustness, job.best_robustness),
         best_simulation=jnp.where(better, numbers[row], job.best_simulation),
+        recent=job.recent.at[places].set(jnp.where(judged, batch.robustness, jnp.inf), mode="drop"),
     )
 
 
@@ -138,10 +183,10 @@ def propose(
     problem: Problem, method: Method, job: Job, limits: Limits
 ) -> tuple[Job, Bool[Array, " batch"]]:
     """If the last batch is complete, tell it and ask for the next. Also returns the rows due."""
-    problem = dataclasses.replace(problem, falsified=job.falsified)
+    problem = dataclasses.replace(problem, falsified=job.falsified & (not problem.worst))
     live = is_live(job, limits)
     renews = live & ~job.waiting.any()
-    asks = renews & jnp.isnan(job.inherited).all()
+    asks = must_ask(job, limits)
     state = _same_kind(method, method.tell(problem, job.state, job.batch), job.state)
     state = select(job.asks > 0, state, job.state)
     asked = method.ask(problem, state, job.library, _key_for(job.key, job.asks + 1))
@@ -180,6 +225,20 @@ def propose(
     return job, live & job.waiting & affordable
 
 
+def judge(problem: Problem, points: Points | np.ndarray, traces: Trace) -> Batch:
+    """Score traces. `problem.aims` is one list for all of them, or has a row for each."""
+    robustness, satisfied = evaluate(problem.formulas, traces)
+    xp: Any = robustness.__array_namespace__()
+    aims = xp.broadcast_to(problem.aims, (len(points), problem.aims.shape[-1]))
+    robustness, satisfied = (xp.take_along_axis(a, aims, axis=1) for a in (robustness, satisfied))
+    ran, undefined = traces.status == Status.OK, xp.isnan(robustness)
+    status = xp.where(ran & undefined.all(-1), int(Status.UNDEFINED), traces.status)
+    taken = counts(traces.status[:, None], robustness, satisfied)
+    traces = eqx.tree_at(lambda t: t.status, traces, status.astype("int32"))
+    robustness = xp.where(taken, robustness, xp.inf)
+    return Batch(xp.asarray(points), traces, robustness, taken & ~satisfied)
+
+
 def accept(job: Job, batch: Batch, simulated: Bool[Array, "*jobs batch"]) -> Job:
     """Take the batch back with the rows in `simulated` filled in, and count them."""
     return dataclasses.replace(
@@ -189,6 +248,22 @@ def accept(job: Job, batch: Batch, simulated: Bool[Array, "*jobs batch"]) -> Job
         fresh=simulated,
         simulations=job.simulations + simulated.sum(-1, dtype=jnp.int32),
     )
+
+
+def tallies_of(jobs: Job) -> Job:
+    """The jobs without their large parts: the libraries, states, traces and recent values."""
+    absent: Any = None
+    batch = dataclasses.replace(jobs.batch, traces=absent, gradient=None)
+    return dataclasses.replace(jobs, library=absent, state=None, batch=batch, recent=absent)
+
+
+def with_verdicts(jobs: Job, tallies: Job, put: Callable[[Any], Any]) -> Job:
+    """The jobs with the verdicts of their `tallies`, as replays have left them."""
+
+    def verdicts(jobs: Job) -> tuple[Array, ...]:
+        return jobs.falsified, jobs.batch.violated, jobs.batch.robustness
+
+    return eqx.tree_at(verdicts, jobs, put(verdicts(tallies)))
 
 
 def _key_for(data: UInt32[Array, " 2"], step: Int[Array, ""]) -> Array:

@@ -1,97 +1,151 @@
-"""Starting a search from an earlier run's library."""
+"""Starting a search from an earlier library, or from given inputs."""
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int
 
 from osejax.errors import InputError
 from osejax.search.library import Library
-from osejax.search.method import Batch, Method, Problem
-from osejax.search.rounds import judge
-from osejax.search.step import Job
-from osejax.signals.trace import Status
-from osejax.stl import Formula
+from osejax.search.method import Batch
+from osejax.search.rounds import Work
+from osejax.search.step import Job, judge
+from osejax.signals.space import InputSpace
+from osejax.signals.trace import Trace
+from osejax.systems.arguments import Found, check_found
 from osejax.systems.model import Model
+from osejax.trees import row_of
 
 
-def check_start(model: Model, library: Any) -> None:
-    """Refuse a library whose traces cannot stand for the model's."""
-    if not isinstance(library, Library):
-        raise InputError(f"start must be a library or a result, not {type(library).__name__}.")
-    if library.space != model.space or library.stamps != model.stamps:
-        raise InputError(
-            "the starting library has other inputs, bounds, segments or time stamps than the "
-            "model. Start from a run on the same model."
-        )
-    if missing := [name for name in model.outputs if name not in library.outputs]:
-        raise InputError(
-            f"the starting library did not keep {', '.join(missing)}. Make it without `keep`."
-        )
+class Start(NamedTuple):
+    """A library for each run, or else points that every job simulates first, or neither."""
+
+    libraries: Sequence[Library] = ()
+    points: Sequence[Float[np.ndarray, " size"]] = ()
 
 
-def known_batch(model: Model, formulas: tuple[Formula, ...], library: Library) -> Batch | None:
-    """The library's successful simulations, scored against all formulas, if there are any."""
-    traces = library.traces
-    ran = traces.status == Status.OK
-    if not ran.any():
+def from_libraries(model: Model, libraries: Sequence[Library], runs: int) -> Start:
+    """Hand the libraries to the runs in turn, if their traces can stand for the model's."""
+    for library in libraries:
+        if library.space != model.space or library.stamps != model.stamps:
+            raise InputError(
+                "the starting library has other inputs, bounds, segments or time stamps than the "
+                "model. Start from a run on the same model."
+            )
+        if missing := [name for name in model.outputs if name not in library.outputs]:
+            raise InputError(
+                f"the starting library did not keep {', '.join(missing)}. Make it without `keep`."
+            )
+    return Start([libraries[run % len(libraries)] for run in range(runs)])
+
+
+def from_inputs(model: Model, given: object) -> Start:
+    """The distinct points of inputs, verdicts and `(input, parameters)` pairs, or lists of them."""
+    points = {point.tobytes(): point for point in _points(model.space, given)}
+    return Start(points=list(points.values()))
+
+
+def successes(library: Library, model: Model) -> tuple[Float[np.ndarray, "n size"], Trace] | None:
+    """A library's successful simulations, if it has any and has kept all their outputs."""
+    slots = library.slots[np.asarray(library.usable)[library.slots]]
+    if not slots.size or not set(model.outputs) <= set(library.outputs):
         return None
-    points, traces = jax.tree.map(jnp.asarray, (library.points[library.slots], traces))
-    problem = Problem(model, formulas, jnp.arange(len(formulas)))
-    return judge(problem, points[ran], traces.select(ran))
-
-
-def inherit(problem: Problem, method: Method, job: Job, known: Batch) -> Job:
-    """Hand a job the known traces. The best are simulated again, as their model may differ."""
-    known = _for_aims(problem, known)
-    rank = np.where(known.violated.any(0) & ~known.violated, np.inf, known.robustness)
-    rows = np.unique(rank.argmin(0))
-    inherited: Any = np.full(job.inherited.shape, np.nan, job.inherited.dtype)
-    inherited[: len(rows)] = known.points[rows]
-    return dataclasses.replace(_adopt(problem, method, job, known), inherited=inherited)
-
-
-def relearn(problem: Problem, method: Method, job: Job) -> Job:
-    """Have a method in its first state learn from the job's own library, if that kept enough."""
-    is_whole = set(problem.model.outputs) <= set(job.library.outputs)
-    known = known_batch(problem.model, problem.formulas, job.library) if is_whole else None
-    if known is None:
-        return job
-    state = _adopt(problem, method, job, _for_aims(problem, known)).state
-    return dataclasses.replace(job, state=state)
-
-
-def _for_aims(problem: Problem, known: Batch) -> Batch:
-    robustness, violated = known.robustness[:, problem.aims], known.violated[:, problem.aims]
-    return dataclasses.replace(known, robustness=robustness, violated=violated)
+    return np.asarray(library.points)[slots], library._traces(slots)
 
 
 @eqx.filter_jit
-def _adopt(problem: Problem, method: Method, job: Job, known: Batch) -> Job:
-    latest = jax.tree.map(lambda leaf: leaf[-job.library.capacity :], known)
-    state = method.adopt(problem, job.state, known)
+def judged(work: Work, points: Float[np.ndarray, "count size"], traces: Trace) -> Batch:
+    """Simulations scored against all requirements."""
+    return judge(work.problem(jnp.arange(len(work.requirements))), points, traces)
+
+
+@eqx.filter_jit
+def adopt(work: Work, index: Int[np.ndarray, ""], job: Job, known: Batch, inherits: bool) -> Job:
+    """Have a job's method learn from known simulations.
+
+    If the job `inherits` them, they join its library, and the best are simulated again, as their
+    model may differ.
+    """
+    method, aims = row_of((work.methods, work.aims), index)
+    robustness, violated = known.robustness[:, aims], known.violated[:, aims]
+    known = dataclasses.replace(known, robustness=robustness, violated=violated)
+    state = method.adopt(work.problem(aims), job.state, known)
+    job = dataclasses.replace(job, state=jax.tree.map(_like, state, job.state))
+    if not inherits:
+        return job
+    best = jnp.where(violated.any(0) & ~violated, jnp.inf, robustness).argmin(0)
+    rows = jnp.unique(best, size=len(aims), fill_value=len(known.points))
+    latest = row_of(known, slice(-job.library.capacity, None))
     return dataclasses.replace(
         job,
         library=job.library.add(latest.points, latest.traces),
-        state=jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), state, job.state),
+        inherited=known.points.at[rows].get(mode="fill", fill_value=jnp.nan),
     )
 
 
-def merge(libraries: Sequence[Library]) -> Library:
-    """The filled slots of several libraries on the host, one after the other."""
-    if len(libraries) == 1 or not any(map(len, libraries)):
-        return libraries[0]
-    first: Any = libraries[0]
-    return dataclasses.replace(
-        first,
-        points=np.concatenate([part.points[part.slots] for part in libraries]),
-        status=np.concatenate([part.status[part.slots] for part in libraries]),
-        values=np.concatenate([part.values[..., part.slots] for part in libraries], -1),
-        lower=np.min([part.lower for part in libraries], 0),
-        upper=np.max([part.upper for part in libraries], 0),
-        added=np.array(sum(map(len, libraries)), np.int32),
-    )
+def _like(new: Array, old: Array) -> Array:
+    return jnp.asarray(new, old.dtype)
+
+
+def _points(space: InputSpace, given: Any) -> list[Float[np.ndarray, " size"]]:
+    parameters: Any = {}
+    if isinstance(given, Found):
+        if given.input is None:  # nothing could be judged, so the verdict has nothing to offer
+            return []
+        check_found(space, given)
+        given, parameters = given.input, given.parameters
+    elif isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], dict):
+        given, parameters = given
+    elif isinstance(given, list | tuple) and not _is_one_input(given):
+        return [point for entry in given for point in _points(space, entry)]
+    try:
+        inputs = np.asarray(given, np.float64)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"start must be a result, a library, inputs or verdicts, not {type(given).__name__}."
+        ) from None
+    if inputs.shape[-2:] != space.shape:
+        raise InputError(
+            f"a starting input has shape {inputs.shape}, but one input has shape {space.shape}: a "
+            f"row for each segment, and a column for each of {', '.join(space.names)}."
+        )
+    if set(parameters) != set(space.searched):
+        raise InputError(
+            f"the model searches {', '.join(space.searched) or 'no parameter'}, but a starting "
+            f"input comes with {', '.join(parameters) or 'none'}. Give (input, parameters), with a "
+            "value for each searched name."
+        )
+    rows = inputs.reshape(int(np.prod(inputs.shape[:-2])), *space.shape)
+    return [_point(space, one, parameters) for one in rows]
+
+
+def _is_one_input(given: Sequence[Any]) -> bool:
+    rows = (list, tuple, np.ndarray, jax.Array)
+    return bool(given) and isinstance(given[0], rows) and all(map(_is_number, given[0]))
+
+
+def _is_number(value: object) -> bool:
+    return eqx.is_array_like(value) and not np.ndim(value)  # type: ignore[arg-type]
+
+
+def _point(space: InputSpace, rows: np.ndarray, parameters: dict) -> Float[np.ndarray, " size"]:
+    names = [*space.names] * space.segments
+    values = [rows.ravel()]
+    for name, shape in zip(space.searched, space.searched_shapes, strict=True):
+        if np.shape(parameters[name]) not in (shape, ()):
+            raise InputError(f"the starting value of {name!r} must have shape {shape}.")
+        values.append(np.broadcast_to(np.asarray(parameters[name], float), shape).ravel())
+        names += [name] * values[-1].size
+    flat, (lower, upper) = np.concatenate(values), space.box
+    slack = 1e-6 * np.maximum(abs(lower), abs(upper))  # for inputs that were rounded to float32
+    for i in np.flatnonzero(~((lower - slack <= flat) & (flat <= upper + slack))):
+        raise InputError(
+            f"a starting input has {names[i]} = {flat[i]:g}, outside the bounds {lower[i]:g} to "
+            f"{upper[i]:g}. Clip it, or widen the bounds."
+        )
+    return np.clip((flat - lower) / np.where(upper > lower, upper - lower, 1), 0, 1)

@@ -1,6 +1,5 @@
 """Libraries and traces as NumPy archives, which never hold pickles."""
 
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -110,11 +109,6 @@ def unpack_traces(arrays: Arrays) -> list[Trace]:
         Trace(stamps, dict(zip(outputs, row, strict=True)), integer=integer, status=status)
         for row, status in zip(values, statuses, strict=True)
     ]
-
-
-def without_slots(library: Library) -> Library:
-    """A library without the arrays that `fill` restores."""
-    return dataclasses.replace(library, points=None, status=None, values=None)  # type: ignore[arg-type]
 
 
 def _marked(names: Sequence[str], marks: np.ndarray) -> tuple[str, ...]:

@@ -25,7 +25,7 @@ _BEYOND_NOISE = 1000  # times as far from the stored trace as from its own repea
 _DOUBTED, _NUDGES, _NUDGE = 16, 16, 1e-5
 
 
-class Evidence(NamedTuple):
+class Comparison(NamedTuple):
     """What shows that the model has changed, if anything does, and else what to tell."""
 
     difference: str = ""
@@ -43,9 +43,9 @@ class _Stored(NamedTuple):
         return _Stored(self.points[rows], self.names, self.values[rows])
 
 
-def of_black_box(search: Search) -> Evidence:
+def of_black_box(search: Search) -> Comparison:
     """Repeat up to three inputs. One that differs is repeated once more, to tell noise."""
-    model: Any = search.model
+    model: Any = search.task.model
 
     def outputs(stored: _Stored) -> tuple[Float[np.ndarray, "1 outputs time"], str]:
         traces, (reason,) = model.run_batch(*model.space.decode(stored.points))
@@ -60,27 +60,27 @@ def of_black_box(search: Search) -> Evidence:
         if spent < MOST_REPEATS:
             noise = _distance(now, outputs(stored)[0])[0]
             if noise > _STORED_ERROR and not _BEYOND_NOISE * noise < distance < np.inf:
-                return Evidence(
+                return Comparison(
                     notice=f"{model.name} differs from itself: two simulations of one stored "
                     "input, apart from the budget, gave different traces. So its counterexamples "
                     "may not be repeatable, and a change to it may go unnoticed."
                 )
         elif reason:  # with no repeat left, a failure may be a passing one
-            return Evidence(
+            return Comparison(
                 notice=f"The last of three stored inputs failed when repeated: {reason}"
             )
-        return Evidence(
+        return Comparison(
             f"a stored input now {f'fails ({reason})' if reason else 'gives another trace'}"
         )
-    return Evidence(
+    return Comparison(
         notice=f"{model.name} gave the stored traces again for {counted(spent, 'input')}, "
         "simulated apart from the budget."
     )
 
 
-def of_jax_model(search: Search) -> Evidence:
+def of_jax_model(search: Search) -> Comparison:
     """Simulate the stored inputs again, and overlook those that rounding alone decides."""
-    model: Any = search.model
+    model: Any = search.task.model
 
     def outputs(points: np.ndarray, names: tuple[str, ...]) -> np.ndarray:
         return _values(fetch(simulate(model, *model.space.decode(points))), names)
@@ -88,28 +88,28 @@ def of_jax_model(search: Search) -> Evidence:
     stored = _stored(search)
     stored = stored.select(slice(None, None, stored.values.size // _MOST_VALUES + 1))
     if not stored.values.size:
-        return Evidence()
+        return Comparison()
     now = outputs(stored.points, stored.names)
     distance = _distance(now, stored.values)
     differing = np.flatnonzero(distance > _COMPILED_ERROR)
     if not (rows := differing[:: differing.size // _DOUBTED + 1]).size:
-        return Evidence()
+        return Comparison()
     nudges = np.random.default_rng(0).uniform(
         -_NUDGE, _NUDGE, (_NUDGES, *stored.points[rows].shape)
     )
     nudged = outputs((stored.points[rows] + nudges).reshape(-1, model.space.size), stored.names)
     spread = _distance(nudged, np.tile(now[rows], (_NUDGES, 1, 1))).reshape(_NUDGES, -1).max(0)
     if (distance[rows] <= 4 * spread).all():
-        return Evidence()
-    return Evidence(f"{differing.size:,} of {len(now):,} stored inputs now give other traces")
+        return Comparison()
+    return Comparison(f"{differing.size:,} of {len(now):,} stored inputs now give other traces")
 
 
 def _most_telling(search: Search) -> list[_Stored]:
     """The inputs behind the verdicts, and the one whose trace lies furthest from the rest."""
-    stored, names = _stored(search), search.model.outputs
+    stored, names = _stored(search), search.task.model.outputs
     ran: Bool[np.ndarray, " count"] = np.isfinite(stored.values).all((1, 2))
     stored = stored.select(ran)
-    found = sorted(search.findings.values(), key=lambda finding: not finding.violated)
+    found = sorted(search.record.findings.values(), key=lambda finding: not finding.violated)
     chosen = [_Stored(f.point[None], names, _values(f.trace, names)[None]) for f in found]
     if stored.values.size:
         usual = np.broadcast_to(np.median(stored.values, 0), stored.values.shape)
@@ -125,16 +125,16 @@ def _most_telling(search: Search) -> list[_Stored]:
 def _stored(search: Search) -> _Stored:
     """The search's own simulations in its libraries, or if those keep no output its last batch."""
     libraries: list[Any] = search.libraries()
-    seen = search.tallies()
+    seen = search.tallies
     if names := libraries[0].outputs:
-        slots = [search.own_slots(*job) for job in zip(libraries, seen.simulations, strict=False)]
+        slots = [library._latest(seen.simulations[job]) for job, library in enumerate(libraries)]
         parts = [
             (library.points[own], np.moveaxis(library.values[..., own], -1, 0), library.status[own])
             for library, own in zip(libraries, slots, strict=True)
         ]
         points, values, status = map(np.concatenate, zip(*parts, strict=True))
     else:
-        batch, names = fetch(search.jobs.batch), search.model.outputs
+        batch, names = fetch(search.jobs.batch), search.task.model.outputs
         batch = jax.tree.map(lambda leaf: leaf[batch.traces.status != EMPTY], batch)
         points, values, status = batch.points, _values(batch.traces, names), batch.traces.status
     failed = (status != Status.OK) & (status != Status.UNDEFINED)

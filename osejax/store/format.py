@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from osejax.errors import InputError
-from osejax.results.result import Failure, Result, Run, Verdict, as_lists
+from osejax.results.result import Result, Run
+from osejax.results.verdict import Failure, History, Verdict, as_lists
 from osejax.signals.space import InputSpace, as_numbers
 from osejax.signals.text import read_text
 from osejax.signals.trace import Status, Trace
@@ -201,12 +202,14 @@ def _run_from(
 
 
 def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
-    robustness = float(verdict.robustness)
+    history = verdict.history and [
+        [int(n), _strict(v)] for n, v in zip(*verdict.history, strict=True)
+    ]
     return {
         "name": verdict.name,
         "formula": str(verdict.formula),
         "falsified": bool(verdict.falsified),
-        "robustness": robustness if math.isfinite(robustness) else str(robustness),
+        "robustness": _strict(verdict.robustness),
         "first_simulation": verdict.first_simulation,
         "simulations": verdict.simulations,
         "simplifying_simulations": verdict.simplifying_simulations,
@@ -215,6 +218,7 @@ def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
         "repeatable": verdict.repeatable,
         "input": None if verdict.input is None else verdict.input.tolist(),
         "parameters": as_lists(verdict.parameters),
+        "history": history,
         "trace": None,
         "file": None,
     }
@@ -238,7 +242,12 @@ def _verdict_from(
         by_cut=entry["by_cut"],
         simplifying_simulations=entry["simplifying_simulations"],
         repeatable=entry.get("repeatable"),
+        history=None if entry.get("history") is None else History.of(entry["history"]),
     )
+
+
+def _strict(number: float) -> float | str:
+    return float(number) if math.isfinite(number) else str(number)
 
 
 def _input_from(rows: list[list[float]], space: InputSpace) -> np.ndarray:

@@ -1,35 +1,34 @@
 """What makes a job the same job: all that decides its results, but for the budget."""
 
 import dataclasses
-import hashlib
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from osejax.results.collect import fixed_settings, method_name
 from osejax.search.driver import Search
-from osejax.search.library import Library
+from osejax.search.memory import job_capacity
+from osejax.search.methods import method_name
 from osejax.store.digests import digest_of_code, digest_of_values
 from osejax.store.format import describe_space
-from osejax.systems.blackbox import BlackBox
-from osejax.systems.blackbox.fmu import Fmu
-from osejax.systems.model import JaxModel, Model
 
 _DIGESTS = {
-    "start": "it began with another starting library",
+    "start": "it began with another starting library, or other inputs",
     "model": "the model's code has changed, or a value that it reads",
     "parameters": "a parameter of the model differs",
     "method": "the method's settings or code differ",
 }
 _GROWING = ("parameters", "method_settings")  # a later release may know more of these
+_SINCE_ADDED = {"worst": False}
 
 
-def describe_job(search: Search, start: Sequence[Library] | None) -> dict[str, Any]:
+def describe_job(search: Search) -> dict[str, Any]:
     """The job as JSON values, with the entries that say most about a difference first."""
-    model, (method,) = search.model, search.methods
+    task, start = search.task, search.start
+    model, (method,) = task.model, task.methods
+    values, code = model._identity()
+    starts = [np.asarray(library.points)[library.slots] for library in start.libraries]
     settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     job = {
         "model": model.name,
@@ -39,17 +38,18 @@ def describe_job(search: Search, start: Sequence[Library] | None) -> dict[str, A
         "output_step": model.output_step,
         "outputs": model.outputs,
         "integer_outputs": model.integer_outputs,
-        "parameters": fixed_settings(model)["parameters"],
-        "requirements": [{"name": n, "formula": str(f)} for n, f in search.requirements.items()],
+        "parameters": model._settings()["parameters"],
+        "requirements": [{"name": n, "formula": str(f)} for n, f in task.requirements.items()],
         "method_settings": {n: np.asarray(v).tolist() for n, v in settings.items() if _is_plain(v)},
         "precision": search.jobs.library.values.dtype.name,
-        "capacity": search.capacity,
-        "keep": search.jobs.library.outputs,
-        "stop_early": bool(search.stop_early),
-        "start": bool(start),
+        "capacity": job_capacity(task) * task.jobs_per_run,
+        "keep": task.keep,
+        "worst": task.worst,
+        "stop_early": task.stop_early,
+        "start": bool(start.libraries or start.points),
         "digests": {
-            "start": digest_of_values([np.asarray(lib.points)[lib.slots] for lib in start or ()]),
-            "model": _model_digest(search),
+            "start": digest_of_values([*starts, *start.points]),
+            "model": digest_of_values((search.backend.version, values, digest_of_code(code))),
             "parameters": digest_of_values(model.parameters),
             "method": digest_of_values((method, digest_of_code((method, settings)))),
         },
@@ -63,7 +63,7 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], same_versions: bo
     Digests are compared only if the same package versions made them.
     """
     for name, new in wanted.items():
-        old: Any = stored.get(name)
+        old: Any = stored.get(name, _SINCE_ADDED.get(name))
         if name == "start":
             if bool(old) != new:
                 return f"it began with{'out' * new} a starting library"
@@ -104,18 +104,3 @@ def _is_plain(value: Any) -> bool:
 
 def _is_finite_float(value: Any) -> bool:
     return isinstance(value, float) and bool(np.isfinite(value))
-
-
-def _model_digest(search: Search) -> str:
-    model: Any = search.model
-    if isinstance(model, Fmu):
-        stepper: Any = model.function
-        with open(stepper.path, "rb") as archive:
-            return digest_of_values((hashlib.file_digest(archive, "sha256").digest(), stepper.step))
-    if isinstance(model, BlackBox):  # how it is run may change
-        return digest_of_values((digest_of_code(model.function), model.batched))
-    described = {field.name for field in dataclasses.fields(Model)}
-    own = [getattr(model, f.name) for f in dataclasses.fields(model) if f.name not in described]
-    if isinstance(model, JaxModel):
-        return digest_of_values((search.work.version, own))
-    return digest_of_code((type(model), own))

@@ -6,7 +6,7 @@ import functools
 import platform
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -19,19 +19,17 @@ from osejax.results.result import Result
 from osejax.results.review import Review
 from osejax.search.black_box import only_fails
 from osejax.search.driver import Search
-from osejax.search.library import Library
-from osejax.store import changes as evidence
+from osejax.store import changes
 from osejax.store.arrays import Arrays, as_archive
 from osejax.store.checkpoint import (
     CHECKPOINT,
     pack_search,
-    restore_search,
     simulations_spent,
+    unpack_search,
 )
 from osejax.store.folder import Folder, locked
 from osejax.store.format import read_result, result_files
 from osejax.store.identity import describe_job, difference
-from osejax.systems.model import HostModel
 
 WORK_PER_SAVE = 10  # the search runs for this many times as long as the last save took
 LEAST_PAUSE = 2.0  # seconds between saves of a JAX model, whose simulations are cheap to repeat
@@ -47,12 +45,11 @@ class Store:
         seconds: The time that the stored search has taken so far.
     """
 
-    def __init__(
-        self, path: Path, search: Search, start: Sequence[Library] | None, budget: int
-    ) -> None:
-        self._folder, self._search, self._budget = Folder(path), search, budget
-        self._job = describe_job(search, start)
-        self._least_pause = 0.0 if isinstance(search.model, HostModel) else LEAST_PAUSE
+    def __init__(self, path: Path, search: Search) -> None:
+        self._folder, self._search, self._budget = Folder(path), search, search.task.budget
+        self._job = describe_job(search)
+        self._is_black_box = search.backend.replayer.only_repeats
+        self._least_pause = 0.0 if self._is_black_box else LEAST_PAUSE
         self._due: float | None = None
         stored = self._folder.manifest
         self.seconds = stored["seconds"] if stored else 0.0
@@ -64,15 +61,13 @@ class Store:
 
     @classmethod
     @contextlib.contextmanager
-    def open(
-        cls, path: Path, search: Search, start: Sequence[Library] | None, budget: int
-    ) -> Iterator[Self]:
+    def open(cls, path: Path, search: Search) -> Iterator[Self]:
         """Hold a folder for a search that has not begun."""
         with contextlib.ExitStack() as stack:
             with failing_together():
                 if jax.process_index() == 0:
                     stack.enter_context(locked(path))
-                store = cls(path, search, start, budget)
+                store = cls(path, search)
             with failing_together():
                 if (known := int(store._folder.manifest is not None)) != agree(known):
                     raise InputError(f"the hosts do not see the same {path}. Use a shared folder.")
@@ -93,11 +88,12 @@ class Store:
         is_done &= folder.is_settled()
         # Only the digest of a JAX model sees all that the model reads.
         is_certain = self._same_versions and "digests" in stored["job"]
-        is_certain &= not isinstance(search.model, HostModel)
+        is_certain &= not self._is_black_box
         has_state, notices = True, list[str]()
         if not (is_done and is_certain):
             self._check_budget(stored["budget"])
-            has_state = restore_search(search, folder)
+            jobs, record, has_state = unpack_search(search, folder)
+            search.resume(jobs, record, has_state)
         if not is_certain:
             notices, stands = self._look_for_changes()
             is_done &= stands
@@ -106,9 +102,11 @@ class Store:
         if is_done:
             _notify(f"{folder.path} holds this job, finished. A larger budget would continue it.")
             return read_result(folder)
-        spent = search.tallies().simulations.sum()
+        spent = search.tallies.simulations.sum()
         _notify(f"Resuming the search in {folder.path} after {spent:,} simulations.")
-        if not has_state:
+        if search.host:
+            _notify("A host method's state is not stored, so it goes on from the stored library.")
+        elif not has_state:
             _notify(
                 "The method has changed since this search was saved, and cannot continue from its "
                 "checkpoint. It goes on from the stored library."
@@ -131,14 +129,14 @@ class Store:
     def _look_for_changes(self) -> tuple[list[str], bool]:
         """Refuse a model that has changed. Returns notices, and whether the verdicts stand."""
         search = self._search
-        if isinstance(search.model, HostModel):
-            why, notice = evidence.of_black_box(search)
+        if self._is_black_box:
+            why, notice = changes.of_black_box(search)
             if why:
                 raise self._another_job(
                     f"{why}, so the model has changed, or a value that it reads"
                 )
             return [notice], True
-        if why := evidence.of_jax_model(search).difference:
+        if why := changes.of_jax_model(search).difference:
             raise self._another_job(
                 f"{why}, so the model has changed, or these package versions simulate it otherwise"
             )
@@ -157,7 +155,7 @@ class Store:
         if self._due is None:  # the first chunk's time went on compiling
             self._due = time.monotonic() + self._least_pause
         # A black box that has only failed may yet be mended, which would make it another job.
-        is_unproven = only_fails(self._search.mishaps, self._search.findings)
+        is_unproven = only_fails(self._search.record)
         if not agree(int(time.monotonic() >= self._due and not is_unproven)):
             return
         began = time.monotonic()
@@ -199,7 +197,7 @@ class Store:
 
 
 def _notify(text: str) -> None:
-    warnings.warn(text, Notice, stacklevel=6)
+    warnings.warn(text, Notice, stacklevel=4)
 
 
 @functools.cache

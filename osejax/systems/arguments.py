@@ -39,7 +39,7 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None) 
         raise InputError(f"parameters maps names to values, as in {{'k': 2}}, not {parameters!r}.")
     parameters = model._by_leaf(parameters or {})
     if isinstance(inputs, Found):
-        _check_found(model.space, inputs)
+        check_found(model.space, inputs)
         inputs, parameters = inputs.input, {**inputs.parameters, **parameters}
     model.check_settable(parameters)
     try:
@@ -131,7 +131,8 @@ def _shapes(defaults: dict[str, PyTree]) -> dict[KeyPath, tuple[int, ...]]:
     return {path: getattr(leaf, "shape", ()) for path, leaf in jax.tree.leaves_with_path(defaults)}
 
 
-def _check_found(space: InputSpace, found: Found) -> None:
+def check_found(space: InputSpace, found: Found) -> None:
+    """Refuse a verdict whose input would mean something else in this space."""
     if found.input is None:
         raise InputError("this verdict has no input, since no simulation could be judged.")
     own = getattr(found, "space", space)

@@ -97,7 +97,7 @@ def test_a_stored_run_loads_whole(stored, unbroken):
 
 def test_a_finished_run_is_not_simulated_again(stored, unbroken, monkeypatch):
     before = contents(stored)
-    monkeypatch.delattr(Search, "advance")
+    monkeypatch.delattr(Search, "_advance")
     assert_same(falsify(stored), unbroken)
     assert contents(stored) == before
 
@@ -110,7 +110,7 @@ def test_a_larger_budget_continues(tmp_path, method):
 
 @pytest.mark.usefixtures("saving_often")
 def test_resuming_after_ctrl_c(tmp_path, unbroken, monkeypatch):
-    fail_at(monkeypatch, Search, "advance", 4, KeyboardInterrupt())
+    fail_at(monkeypatch, Search, "_advance", 4, KeyboardInterrupt())
     with pytest.raises(KeyboardInterrupt):
         falsify(tmp_path)
     assert 0 < osejax.load(tmp_path).simulations < unbroken.simulations

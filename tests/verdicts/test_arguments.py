@@ -9,7 +9,7 @@ from scipy.stats import qmc
 
 import osejax
 from osejax import InputError, Notice, backend
-from osejax.search import OSE, Method, feature_distance, setup
+from osejax.search import OSE, Method, feature_distance, memory
 from osejax.trees import replaced
 from tests.search.toys import Static
 
@@ -136,7 +136,7 @@ def test_the_weights_of_a_metric_are_traced(compilations):
 @pytest.mark.slow
 def test_memory_follows_the_budget_and_changes_no_result(tmp_path, monkeypatch, method):
     whole = osejax.falsify(SUM, "y < 99", method, budget=150, runs=2, batch_size=16)
-    monkeypatch.setattr(setup, "DEFAULT_LIBRARY_BYTES", 20_000 * 28)
+    monkeypatch.setattr(memory, "DEFAULT_LIBRARY_BYTES", 20_000 * 28)
     for budget, room in ((40, 64), (150, 256)):
         settings = {"budget": budget, "runs": 2, "batch_size": 16, "out": tmp_path}
         result = osejax.falsify(SUM, "y < 99", method, **settings)

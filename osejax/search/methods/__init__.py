@@ -26,3 +26,9 @@ METHODS: dict[str, type[Method]] = {
     "cmaes": CMAES,
     "gradient": Gradient,
 }
+
+
+def method_name(method: Method) -> str:
+    """The name that `--method` knows a method by, or else that of its class."""
+    names = {kind: name for name, kind in METHODS.items()}
+    return names.get(type(method), type(method).__name__)

@@ -153,7 +153,7 @@ def smooth_scores(
     scale: Float[ArrayLike, " predicates"] | None = None,
 ) -> Float[Array, "*batch_and_formulas"]:
     """`smooth_robustness` without its notices, for a search, which has given them already."""
-    scores = _smooth_robustness(as_tuple(formulas), trace, _checked(temperature), as_scale(scale))
+    scores = _smooth_robustness(as_tuple(formulas), trace, checked_temperature(temperature), as_scale(scale))
     return shaped_like(formulas, scores)
 
 
@@ -169,7 +169,7 @@ def smoothing_bound(
     Returns:
         A scalar for one formula, or shape `(formulas,)` for several.
     """
-    temperature, plan = _checked(temperature), plan_for(as_tuple(formulas), trace)
+    temperature, plan = checked_temperature(temperature), plan_for(as_tuple(formulas), trace)
     errors: dict[Step, tuple[float, float]] = {}
     for step in plan.steps:
         errors[step] = _errors(step, [errors.get(operand, (0, 0)) for operand in step.operands])
@@ -199,7 +199,7 @@ def _errors_of_maximum(step: Step, operands: list[tuple[float, float]]) -> tuple
     return max(below) + math.log(max(1, wait)), max(above) + candidates
 
 
-def _checked(temperature: ArrayLike) -> AnyArray:
+def checked_temperature(temperature: ArrayLike) -> AnyArray:
     """An array, since `jit` would compile again for each Python number."""
     if np.ndim(temperature):
         raise InputError(

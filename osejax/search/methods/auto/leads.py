@@ -67,7 +67,7 @@ class Leads(NamedTuple):
         scores = distance + self.pull[:, None] * values[self.probe]
         row, score = scores.argmin(1), scores.min(1)
         better = (score <= self.score) & (score < jnp.inf)
-        gained = distance.min() < _PROGRESS * self.mark
+        gained = distance.min() < jnp.where(self.mark < 0, 1 / _PROGRESS, _PROGRESS) * self.mark
         return self._replace(
             points=jnp.where(better[:, None], points[row], self.points),
             score=jnp.where(better, score, self.score),

@@ -20,7 +20,7 @@ from osejax.search.methods.nonuniform import sample_nonuniform
 from osejax.search.methods.ose import for_each_target, nearest_trace, sample_target
 from osejax.search.methods.perturbation import as_real, check_size, perturb
 from osejax.search.methods.seen import Seen
-from osejax.stl import violation_distance
+from osejax.stl import predicates, violation_distance
 from osejax.systems.model import HostModel, Model
 
 _OPENING = 48  # successful simulations before the first mutation
@@ -123,6 +123,8 @@ class Auto(Method):
         """Offer the batch to the leads of every requirement."""
         normalisation = state.normalisation.updated(problem, batch)
         distance = self._distance(problem, batch, normalisation.scale).T
+        if problem.worst:  # the distance ends at the first violation, and the robustness goes on
+            distance += _scaled_robustness(problem, batch, normalisation.scale)
         distance = jnp.where(batch.ok & normalisation.ready, distance, jnp.inf)
         spent = (state.aim == jnp.arange(len(problem.aims))[:, None]).sum(1, dtype=jnp.int32)
         leads = jax.vmap(Leads.updated, (0, None, 0, None, 0))(
@@ -168,6 +170,16 @@ class Auto(Method):
         keys = jax.random.split(mutate_key, count)
         mutants = jax.vmap(mutate, (0, None, 0, 0, 0))(keys, problem.space, family, kind, step)
         return mutants, aim, niches[:, 0]
+
+
+def _scaled_robustness(
+    problem: Problem, batch: Batch, scale: Float[Array, " predicates"]
+) -> Float[Array, "aims batch"]:
+    """The robustness in units of each requirement's typical predicate."""
+    every = predicates(problem.formulas)
+    rows = [[every.index(own) for own in predicates(formula)] for formula in problem.formulas]
+    typical = jnp.stack([scale[np.array(own)].mean() if own else 1.0 for own in rows])
+    return jnp.nan_to_num(batch.robustness / typical[problem.aims], posinf=0).T
 
 
 def _pick(draws: Float[Array, " count"], weights: Float[Array, " options"]) -> Int[Array, " count"]:

@@ -1,0 +1,160 @@
+"""What a search is asked to do, checked before anything compiles."""
+
+import dataclasses
+import numbers
+from collections.abc import Iterable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, UInt32
+
+from osejax.errors import InputError, check_count, unknown_name
+from osejax.search.method import Method
+from osejax.search.methods import METHODS
+from osejax.signals.trace import Trace, check_names
+from osejax.stl import Formula, load_requirements
+from osejax.stl.semantics.checks import check
+from osejax.stl.syntax.requirements import Spec
+from osejax.systems.model import Model, check_model
+
+DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
+_MAX_BUDGET, _MAX_RUNS = 2**31 - 1, 1_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """The arguments of `falsify`, with names looked up and defaults filled in.
+
+    It is done by *jobs*: one for each method, run and, for a single-requirement method,
+    requirement, in that order. A job's *aims* are the requirements that it is for.
+    """
+
+    model: Model
+    requirements: dict[str, Formula]
+    methods: tuple[Method, ...]
+    budget: int
+    runs: int
+    capacity: int | None
+    keep: tuple[str, ...]
+    stop_early: bool
+    worst: bool
+    notices: tuple[str, ...]
+
+    @property
+    def formulas(self) -> tuple[Formula, ...]:
+        """The requirements without their names."""
+        return tuple(self.requirements.values())
+
+    @property
+    def jobs_per_run(self) -> int:
+        """One, or one for each requirement."""
+        return len(self.requirements) if self.methods[0].per_requirement else 1
+
+    @property
+    def jobs(self) -> int:
+        """The number of jobs."""
+        return len(self.methods) * self.runs * self.jobs_per_run
+
+    def aims(self, job: int | Int[np.ndarray, "*jobs"]) -> Int[np.ndarray, "*jobs aims"]:
+        """The positions of a job's aims among the requirements."""
+        positions = np.arange(len(self.requirements), dtype=np.int32)
+        return positions.reshape(self.jobs_per_run, -1)[job % self.jobs_per_run]
+
+
+def make_task(
+    model: Model,
+    requirements: "Spec | None",
+    methods: Sequence[str | Method],
+    *,
+    budget: int | None,
+    runs: int = 1,
+    batch_size: int | None = None,
+    capacity: int | None = None,
+    keep: Iterable[str] | None = None,
+    stop_early: bool = True,
+    worst: bool = False,
+) -> Task:
+    """Check the arguments that all searches share."""
+    check_model(model)
+    if isinstance(methods, str | Method) or not methods:
+        raise InputError("methods must be a list of one or more methods.")
+    sizes = {"budget": budget, "batch_size": batch_size, "capacity": capacity}
+    for name in (name for name, size in sizes.items() if isinstance(size, jax.core.Tracer)):
+        raise InputError(
+            f"{name} sets the shapes of the search, so it cannot be traced. Pass a Python int: "
+            f"close over it, or mark it static, as in jax.jit(f, static_argnames={name!r})."
+        )
+    chosen = [_as_method(method) for method in methods]
+    if batch_size is not None:
+        chosen = [method.replace(batch_size=batch_size) for method in chosen]
+    named = _named(model, requirements)
+    of_model = model._notices(name for formula in named.values() for name in formula.signals)
+    blank = dict.fromkeys(model.outputs, np.zeros(model.time.size))
+    of_formulas = check(named, Trace(model.stamps, blank, integer=model.integer_outputs))
+    if budget is None:
+        budget = DEFAULT_BUDGET_PER_REQUIREMENT if chosen[0].per_requirement else DEFAULT_BUDGET
+    if model.space.size == 0:
+        raise InputError("the model has no input and no searched parameter; give it one.")
+    return Task(
+        model,
+        named,
+        tuple(method.for_model(model) for method in chosen),
+        _at_most("budget", budget, _MAX_BUDGET),
+        _at_most("runs", runs, _MAX_RUNS),
+        None if capacity is None else check_count("capacity", capacity),
+        model.outputs if keep is None else check_names("output", keep),
+        bool(stop_early) and not worst,
+        bool(worst),
+        (*of_formulas, *of_model),
+    )
+
+
+def key_words(key: int | Array) -> UInt32[Array | np.ndarray, " 2"]:
+    """The high and the low half of the seed below 2**63 that `key`, traced or not, stands for."""
+    if isinstance(key, jax.Array | np.ndarray):
+        xp = jnp if isinstance(key, jax.core.Tracer) else np
+        with jax.ensure_compile_time_eval():
+            is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+            words = xp.asarray(jax.random.key_data(key) if is_typed else key)
+        if words.ndim == 1 and words.size >= 2 and words.dtype == np.uint32:
+            return words[:2] & np.array([2**31 - 1, 2**32 - 1], np.uint32)
+        if xp is jnp and not words.ndim and jnp.issubdtype(words.dtype, jnp.integer):
+            return key_words(jax.random.key(words, impl="threefry2x32"))
+        key = key if is_typed else words[()]
+    if isinstance(key, bool) or not isinstance(key, numbers.Integral) or not 0 <= int(key) < 2**63:
+        raise InputError(
+            f"the seed must be a whole number from 0 to 2**63 - 1, or one JAX key, not {key!r}."
+        )
+    return np.array(divmod(int(key), 2**32), np.uint32)
+
+
+def seed_of(words: UInt32[Array | np.ndarray, " 2"]) -> int:
+    """The seed with these halves."""
+    return int(words[0]) << 32 | int(words[1])
+
+
+def _as_method(method: object) -> Method:
+    if isinstance(method, Method):
+        return method
+    if isinstance(method, type) and issubclass(method, Method):
+        return method()
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown_name("method", str(method), METHODS)
+    return METHODS[method]()
+
+
+def _named(model: Model, spec: "Spec | None") -> dict[str, Formula]:
+    known = None if model.requirements is None else load_requirements(model.requirements)
+    named = known if spec is None else load_requirements(spec, known)
+    if named is None:
+        raise InputError(
+            f"{model.name} has no requirements of its own; give a formula or a file of them."
+        )
+    return named
+
+
+def _at_most(name: str, value: int, limit: int) -> int:
+    if check_count(name, value) > limit:
+        raise InputError(f"{name} must be at most {limit:,}, not {value:,}.")
+    return int(value)
