@@ -66,7 +66,7 @@ class Search:
         self._rounds = int(np.clip(_MOST_RECENT // self._scores_per_round, 2, _MOST_ROUNDS))
         self._set(self._first_jobs())
         if start.points:
-            queue = np.array(self.tallies.inherited)
+            queue: Any = np.array(self.tallies.inherited)
             queue[:, : len(start.points)] = start.points
             self._set(dataclasses.replace(self.jobs, inherited=placement.put(queue)))
         if start.libraries:

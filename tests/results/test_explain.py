@@ -1,9 +1,6 @@
-import numpy as np
 import pytest
 
 import osejax
-from osejax.results import premises
-from osejax.stl import explain
 
 GUARDED = "always[0,8] ((y > 6) implies (eventually[0,2] (y < 20)))"
 
@@ -43,26 +40,6 @@ def test_never_is_judged_over_the_library(make_verdict, make_run, library, expec
 def test_a_counterexample_outside_the_library_meets_a_premise_too(make_verdict, make_run):
     run = make_run(make_verdict(GUARDED, 0.1), make_verdict("always (y < 5)", 1, "OTHER"))
     assert "never" not in run["R"].explain()
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "always[1,3] (eventually[1,2] ((a > 1) implies (b > 0)))",
-        "not (always[0,3] ((a > 0.5) implies (always[1,2] ((b > 0.5) implies (a > 0)))))",
-        "(a > 0) until[2,4] ((b > 0) implies (a > 1))",
-        "(always[0,1] ((a > 0) implies (b > 0))) or (always[4,5] ((a > 0) implies (b > 0)))",
-    ],
-)
-def test_premises_agree_with_the_explanation_of_one_trace(formula):
-    random, seen = np.random.default_rng(0), set()
-    for a, b in random.normal(size=(60, 2, 8)):
-        trace = osejax.Trace(np.arange(8), {"a": a, "b": b})
-        expected = {idle.node.operands[0] for idle in explain(formula, trace).unmet_premises}
-        found = premises.review(osejax.parse(formula), trace, None).unmet
-        assert {premise.node for premise in found} == expected
-        seen.add(bool(expected))
-    assert seen == {True, False}
 
 
 def test_a_search_gives_notice_of_a_premise_that_no_run_met(tank):

@@ -185,7 +185,7 @@ def test_the_gradient_of_the_worst_case_holds_its_input_fixed(method):
         )
 
     value, (by_k, by_threshold) = jax.jit(jax.value_and_grad(margin, (0, 1)))(1.5, 1.0)
-    assert value == pytest.approx(1 + 1.5 * by_k, abs=1e-5)  # y is proportional to k
+    assert value == pytest.approx(1 + 1.5 * float(by_k), abs=1e-5)  # y is proportional to k
     assert by_threshold == 1
     assert -4 - 1e-5 <= by_k < (-2.5 if method in ("uniform", "rrt", "random-walk") else -3.8)
 
@@ -206,7 +206,7 @@ def test_gradients_against_finite_differences_and_a_smooth_closed_form():
         return -temperature * jax.nn.logsumexp(-margins / temperature)
 
     exact = jax.jit(margin)
-    assert jax.grad(margin)(0.7) == pytest.approx((exact(0.71) - exact(0.69)) / 0.02, rel=2e-3)
+    assert jax.grad(margin)(0.7) == pytest.approx(float(exact(0.71) - exact(0.69)) / 0.02, rel=2e-3)
     np.testing.assert_allclose(
         jax.value_and_grad(margin)(0.7, 0.3), jax.value_and_grad(closed_form)(0.7, 0.3), 1e-4
     )

@@ -153,7 +153,9 @@ def smooth_scores(
     scale: Float[ArrayLike, " predicates"] | None = None,
 ) -> Float[Array, "*batch_and_formulas"]:
     """`smooth_robustness` without its notices, for a search, which has given them already."""
-    scores = _smooth_robustness(as_tuple(formulas), trace, checked_temperature(temperature), as_scale(scale))
+    scores = _smooth_robustness(
+        as_tuple(formulas), trace, checked_temperature(temperature), as_scale(scale)
+    )
     return shaped_like(formulas, scores)
 
 
