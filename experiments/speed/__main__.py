@@ -19,6 +19,7 @@ PARTS = {
         robustness.gradients,
         simulation.transmission_gradients,
         searching.search,
+        searching.mapped,
         commands.main_job,
         commands.long_trace,
         searching.budgets,

@@ -1,10 +1,11 @@
-"""Whole searches: beside psy-taliro, and as the budget grows."""
+"""Whole searches: beside psy-taliro, mapped over keys, and as the budget grows."""
 
 import functools
 import time
 import warnings
 from typing import Any
 
+import jax
 import numpy as np
 
 import osejax
@@ -14,6 +15,7 @@ from experiments.speed.measure import (
     in_fresh_process,
     process_peak_mb,
     require_agreement,
+    time_compiled,
 )
 from osejax import models
 
@@ -71,6 +73,23 @@ def budgets(quick: bool) -> list[Row]:
         for count in (budget, 10 * budget):
             work = f"OSE on {name}, {count:,} simulations"
             rows.append(in_fresh_process(_timed_search, work, name, None, "ose", count))
+    return rows
+
+
+def mapped(quick: bool) -> list[Row]:
+    """The pure search under `jit`, for one key and mapped over eight, on one device."""
+    rows = []
+    cases = [("integrator", "ose"), ("integrator", "auto"), ("transmission", "ose")]
+    cases += [("transmission", "cmaes"), ("chasing-cars", "ose")]
+    for name, method in cases[:1] if quick else cases:
+        model, budget = models.BENCHMARKS[name](), 200 if quick else 2000
+        first = next(iter(osejax.stl.load_requirements(model.requirements)))
+        options = {"budget": budget, "stop_early": False}
+        search = functools.partial(osejax.search.run, model, first, method, **options)
+        work, keys = f"`search.run`, {method} on {name}", jax.random.split(jax.random.key(0), 8)
+        _, one = time_compiled(work, "osejax", lambda keys, f=search: f(keys[0]), keys[:1], quick)
+        _, eight = time_compiled(work, "`vmap` over 8 keys", jax.vmap(search), keys, quick)
+        rows += [row._replace(per_second=(row.per_second or 0) * budget) for row in (one, eight)]
     return rows
 
 

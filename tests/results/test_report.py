@@ -33,7 +33,7 @@ def test_the_page_is_whole_and_self_contained(
     missed = make_verdict("always ((y > 50) implies (full == 1))", 0, "速度")
     result = make_result(make_run(found, missed), notices=(markup,), model=markup)
     page = Page(result.report(tmp_path / "new" / "report.html"))
-    assert found.explain() in page.text and missed.explain() in page.text
+    assert all(verdict.explain() in page.text for verdict in result)
     assert markup in page.text and "速度" in page.text
     assert f"time,u\n0.0,{1 / 1.1!r}\n" in page.text
     assert "script" not in dict(page.tags)
