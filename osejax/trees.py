@@ -1,6 +1,5 @@
 """Operations on whole pytrees and modules."""
 
-import copy
 from typing import TypeVar
 
 import equinox as eqx
@@ -18,8 +17,8 @@ def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tre
 
 def replaced(frozen: Tree, **fields: object) -> Tree:
     """`dataclasses.replace` for a class whose `__init__` takes other arguments than its fields."""
-    changed = copy.copy(frozen)
-    for name, value in fields.items():
+    changed = object.__new__(type(frozen))  # equinox keeps what `copy.copy` makes for ever
+    for name, value in (vars(frozen) | fields).items():
         object.__setattr__(changed, name, value)
     return changed
 

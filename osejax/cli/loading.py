@@ -42,7 +42,7 @@ class Wanted(Generic[Loaded]):
 _MODEL = Wanted(
     Model,
     "model",
-    "Build one with osejax.System, osejax.BlackBox or osejax.load_fmu.",
+    "Build one with osejax.System, from_function, BlackBox or load_fmu.",
     "To wrap a simulator, write model = osejax.BlackBox({name}, ...).",
 )
 _METHOD = Wanted(

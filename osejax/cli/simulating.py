@@ -121,9 +121,9 @@ def _print(trace: Trace, replayer: Replayer) -> None:
         streams.write_result(
             format_trace(Trace(trace.time[:count], signals, integer=trace.integer))
         )
+    reason = replayer.reason or f"{FAILURE_REASONS.get(status, status.name)}."
     if ended_early(status):
         held = " The last row holds its final values." * (status == Status.ENDED_OFF_GRID)
-        streams.notify(f"The simulation ended early: {replayer.reason}{held}")
+        streams.notify(f"The simulation ended early: {reason}{held}")
     elif status != Status.OK:
-        reason = replayer.reason or f"{FAILURE_REASONS.get(status, status.name)}."
         raise InputError(f"the simulation failed: {reason}")

@@ -53,13 +53,13 @@ class Search:
 
     def __init__(self, task: Task, seeds: Sequence[int], start: Start) -> None:
         self.task, self.seeds, self.start, self.record = task, tuple(seeds), start, Record()
+        memory.check_fits(task, 0)  # before the model is traced
         model: Any = task.model
         kind = CompiledBackend if isinstance(model, JaxModel) else BlackBoxBackend
         self.backend: CompiledBackend | BlackBoxBackend = kind(task, model)
         first, placement = task.methods[0], self.backend.placement
         self.host = HostSteps(task) if isinstance(first, HostMethod) else None
         methods = [Relay(batch_size=first.batch_size)] * len(task.methods) if self.host else None
-        memory.check_fits(task, 0)
         self.work = unplaced(
             plan_work(task, methods or task.methods, placement, self.backend.version)
         )

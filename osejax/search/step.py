@@ -29,6 +29,9 @@ FAILURE_REASONS = {
         "the solver could not finish a step. Loosen its tolerances, raise max_substeps, or "
         "search in float64"
     ),
+    Status.RAISED: "its time stamps start after 0 or run backwards",
+    Status.ENDED_EARLY: "its time stamps stop short of the horizon",
+    Status.ENDED_OFF_GRID: "its time stamps stop short of the horizon",
     Status.UNDEFINED: "no requirement has a value on this trace",
 }
 

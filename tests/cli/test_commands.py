@@ -1,13 +1,11 @@
 """The command line's contract."""
 
 import csv
-import functools
 import io
 import json
 import signal
 import subprocess
 import sys
-from subprocess import PIPE
 from typing import NamedTuple
 
 import numpy as np
@@ -242,8 +240,9 @@ def test_what_a_model_file_prints_stays_out_of_the_json(tmp_path):
 def test_ctrl_c_during_the_imports():
     command = [sys.executable, "-X", "importtime", "-m", "osejax", "falsify", "integrator"]
     # A shell's background jobs ignore Ctrl-C, and so would this command.
-    heeding = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(command, stderr=PIPE, text=True, preexec_fn=heeding) as process:
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        signal.signal(signal.SIGINT, before)
         assert any("numpy" in line for line in process.stderr)
         process.send_signal(signal.SIGINT)
         assert "Traceback" not in process.stderr.read()
