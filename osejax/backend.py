@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import platformdirs
 import psutil
+from jax.extend.core import get_opaque_trace_state
 
 from osejax.constants import fresh_constants
 from osejax.errors import InputError, Notice, check_count
@@ -120,6 +121,13 @@ def is_tracing(*arguments: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
+def _is_top_level() -> bool:
+    """Whether no transformation is under way, whose tracers a model might close over."""
+    now = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return bool(now == get_opaque_trace_state())
+
+
 def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
     """`eqx.filter_jit` with `compiler_options`, which JAX allows only on the outermost `jit`."""
 
@@ -139,6 +147,6 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with fresh_constants():
-            return (nested if is_tracing(arguments) else outermost())(*arguments)
+            return (outermost() if _is_top_level() else nested)(*arguments)
 
     return call

@@ -31,7 +31,9 @@ def row_of(tree: Tree, index: object) -> Tree:
 
 def is_key(leaf: object) -> bool:
     """Whether a leaf holds typed random keys."""
-    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, jax.Array | jax.ShapeDtypeStruct) and jax.dtypes.issubdtype(
+        leaf.dtype, jax.dtypes.prng_key
+    )
 
 
 def without_keys(tree: Tree) -> Tree:

@@ -17,6 +17,7 @@ from osejax.stl import Formula, load_requirements
 from osejax.stl.semantics.checks import check
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import Model, check_model
+from osejax.trees import is_key, without_keys
 
 DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
 _MAX_BUDGET, _MAX_RUNS = 2**31 - 1, 1_000_000
@@ -115,13 +116,12 @@ def key_words(key: int | Array) -> UInt32[Array | np.ndarray, " 2"]:
     if isinstance(key, jax.Array | np.ndarray):
         xp = jnp if isinstance(key, jax.core.Tracer) else np
         with jax.ensure_compile_time_eval():
-            is_typed = jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
-            words = xp.asarray(jax.random.key_data(key) if is_typed else key)
+            words = xp.asarray(without_keys(key))
         if words.ndim == 1 and words.size >= 2 and words.dtype == np.uint32:
             return words[:2] & np.array([2**31 - 1, 2**32 - 1], np.uint32)
         if xp is jnp and not words.ndim and jnp.issubdtype(words.dtype, jnp.integer):
             return key_words(jax.random.key(words, impl="threefry2x32"))
-        key = key if is_typed else words[()]
+        key = key if is_key(key) else words[()]
     if isinstance(key, bool) or not isinstance(key, numbers.Integral) or not 0 <= int(key) < 2**63:
         raise InputError(
             f"the seed must be a whole number from 0 to 2**63 - 1, or one JAX key, not {key!r}."

@@ -26,6 +26,7 @@ from osejax.systems.mistakes import explain
 from osejax.systems.model import JaxModel
 from osejax.systems.noise import with_float32_draws
 from osejax.systems.paths import entries
+from osejax.trees import without_keys
 
 # Part of every cache key in JAX, so that it reaches the model's own `jit`, `scan` and solvers too.
 VERSION = jax.make_user_context(None)
@@ -161,9 +162,7 @@ def _traced(
 
 def as_bytes(array: Any) -> bytes:
     """An array's type, shape and content."""
-    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
-        array = jax.random.key_data(array)
-    array = np.asarray(array)
+    array = np.asarray(without_keys(array))
     return f"{array.dtype}{array.shape}".encode() + array.tobytes()
 
 

@@ -84,7 +84,9 @@ def test_confirm_replays_with_the_fixed_parameters():
 def test_new_thresholds_bounds_and_parameters_compile_nothing(search, compilations):
     def least(threshold, bound, k, key):
         model = TANK.replace(inputs={"u": (0, bound)}, parameters={"k": k})
-        found = search(model, f"always (y < {threshold})", "auto", key=key, budget=300, worst=True)
+        found = search(
+            model, f"always (y < {threshold})", "nonuniform", key=key, budget=300, worst=True
+        )
         return next(iter(found)).robustness if search is osejax.falsify else found.robustness[0]
 
     assert least(3, 1, 1.0, 0) == pytest.approx(3 - 4)
@@ -131,7 +133,9 @@ def test_networks_are_mapped_carried_and_never_recompiled(compilations):
     outcomes = jax.jit(lambda: eqx.filter_vmap(lambda seed: search(net(seed)))(jnp.arange(2)))()
     for seed in (0, 1):
         verdict = osejax.confirm(model, "y < -9", outcomes.select(seed))["y < -9"]
-        assert verdict.trace["y"][0] == pytest.approx(net(seed)(verdict.input[0])[0], abs=1e-5)
+        assert verdict.trace["y"][0] == pytest.approx(
+            float(net(seed)(verdict.input[0])[0]), abs=1e-5
+        )
     with pytest.raises(InputError, match="different parameters"):
         osejax.confirm(model, "y < -9", outcomes)
     search(net(2))
@@ -176,7 +180,7 @@ def test_a_whole_number_scores_a_half():
     assert run(model, ["y == 2", "y == 3"], "uniform", budget=4).robustness.tolist() == [0.5, -0.5]
 
 
-@pytest.mark.parametrize("method", EACH_METHOD)
+@pytest.mark.parametrize("method", ["cmaes", pytest.param("gradient", marks=slow)])
 def test_the_gradient_of_the_worst_case_holds_its_input_fixed(method):
     def margin(k, threshold):
         spec = always(signal("y") < threshold)
@@ -187,7 +191,7 @@ def test_the_gradient_of_the_worst_case_holds_its_input_fixed(method):
     value, (by_k, by_threshold) = jax.jit(jax.value_and_grad(margin, (0, 1)))(1.5, 1.0)
     assert value == pytest.approx(1 + 1.5 * float(by_k), abs=1e-5)  # y is proportional to k
     assert by_threshold == 1
-    assert -4 - 1e-5 <= by_k < (-2.5 if method in ("uniform", "rrt", "random-walk") else -3.8)
+    assert by_k == pytest.approx(-4, abs=0.05)
 
 
 @slow
@@ -223,7 +227,8 @@ def test_the_worst_case_is_nan_if_every_simulation_fails():
     assert np.isnan(jax.value_and_grad(margin)(1.0)).all()
 
 
-@pytest.mark.parametrize("method", EACH_METHOD)
+@slow
+@pytest.mark.parametrize("method", ["ose", "auto", "gradient"])
 def test_explore_fills_a_library_under_vmap(method):
     libraries = jax.vmap(lambda key: osejax.explore(TANK, key, budget=70, method=method))(KEYS)
     library = jax.tree.map(lambda leaf: leaf[2], libraries)

@@ -80,3 +80,17 @@ def test_chasing_cars_through_their_switches():
 
     rows = np.random.default_rng(0).uniform(0.2, 0.8, (3, 2))
     assert_derivatives(margin, {"rows": jnp.asarray(rows)}, rtol=1e-4)
+
+
+def test_a_value_that_a_rule_closes_over():
+    def final(rate):
+        model = osejax.System(
+            inputs={"u": (0, 1)},
+            outputs=["y"],
+            horizon=2,
+            state={"y": 0.0},
+            vector_field=lambda t, x, u, p: {"y": rate * u["u"]},
+        )
+        return osejax.simulate(model, np.ones((10, 1)))["y"][-1]
+
+    assert jax.grad(final)(3.0) == pytest.approx(2, rel=1e-4)

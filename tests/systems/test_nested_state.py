@@ -156,3 +156,17 @@ KEYED = {"state": {"y": 0.0, "key": jax.random.key(0)}}
 def test_mistakes(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_a_named_tuple_that_the_rules_take_for_an_array_stays_one():
+    point = NamedTuple("Point", [("x", float), ("y", float)])(1.0, 2.0)
+    model = osejax.System(
+        inputs={"u": (0, 1)},
+        outputs=["total"],
+        horizon=1,
+        state={"v": point},
+        vector_field=lambda t, x, u, p: {"v": -x["v"]},
+        output=lambda t, x, u, p: {"total": x["v"].sum()},
+    )
+    trace = osejax.simulate(model, np.zeros((10, 1)))
+    np.testing.assert_allclose(trace["total"], 3 * np.exp(-model.time), 1e-5)

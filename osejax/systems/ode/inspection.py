@@ -17,7 +17,8 @@ from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Guard, Rule
 from osejax.systems.ode.jaxprs import depends_on_arguments, possible_values
 from osejax.systems.ode.nesting import flattened, holds_entries, leaves_of, nested
-from osejax.systems.ode.state import State, elements, initial_state, is_key, is_whole
+from osejax.systems.ode.state import State, elements, initial_state, is_whole
+from osejax.trees import is_key
 
 _SPLIT_COMPLEX = "Keep the real and the imaginary part apart, as two real numbers."
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from osejax.trees import is_key
+
 State = dict[str, PyTree]
 
 
@@ -34,13 +36,6 @@ def elements(x: State, names: Iterable[str]) -> State:
         if vector in x and x[vector].ndim == 1 and index in map(str, range(len(x[vector]))):
             found[name] = x[vector][int(index)]
     return found
-
-
-def is_key(value: object) -> bool:
-    """Whether a value is a typed random key."""
-    return isinstance(value, jax.Array | jax.ShapeDtypeStruct) and jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
 
 
 def is_whole(entry: Any) -> bool:

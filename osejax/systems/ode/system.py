@@ -102,7 +102,15 @@ class System(Equations):
             raise InputError(
                 "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."
             )
-        self.state_names, self.continuous = inspect_system(self)
+        try:
+            self.state_names, self.continuous = inspect_system(self)
+        except InputError as error:  # perhaps written for 0.1, which made a NamedTuple an array
+            given = self.state
+            self.state = (lambda p: _plain(given(p))) if callable(given) else _plain(given)
+            try:
+                self.state_names, self.continuous = inspect_system(self)
+            except InputError:
+                raise error from error.__cause__
         holders = [name for name in self.parameters if holds_entries(name, self.state_names)]
         if holders:  # or is it that the state's own names hold a dot?
             initial = eqx.filter_eval_shape(self._written_state, self.parameters)
@@ -208,6 +216,12 @@ class System(Equations):
         written = self._written_state(values)
         state = initial_state(leaves_of(written), values, self.continuous)
         return on_flat_state(self, written, state), state
+
+
+def _plain(state: PyTree) -> PyTree:
+    if not isinstance(state, Mapping):
+        return state
+    return {name: tuple(v) if isinstance(v, tuple) else v for name, v in state.items()}
 
 
 def _at_rest(t: Array, x: State, u: State, p: dict[str, PyTree]) -> State:
