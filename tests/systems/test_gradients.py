@@ -84,13 +84,13 @@ def test_chasing_cars_through_their_switches():
 
 def test_a_value_that_a_rule_closes_over():
     def final(rate):
-        model = osejax.System(
+        model = System(
             inputs={"u": (0, 1)},
             outputs=["y"],
             horizon=2,
             state={"y": 0.0},
             vector_field=lambda t, x, u, p: {"y": rate * u["u"]},
         )
-        return osejax.simulate(model, np.ones((10, 1)))["y"][-1]
+        return simulate(model, np.ones((10, 1)))["y"][-1]
 
     assert jax.grad(final)(3.0) == pytest.approx(2, rel=1e-4)
