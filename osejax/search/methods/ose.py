@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from osejax.backend import on_cpu
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Points, Problem
 from osejax.search.methods.perturbation import Perturbing, perturb
+from osejax.search.methods.targets import for_each_target
 from osejax.signals.trace import check_names
 
 LEVELS = (4 / 7, 2 / 7, 1 / 7)
@@ -101,11 +101,6 @@ def first_least(distance: Float[Array, " capacity"]) -> Int[Array, ""]:
     blocks = distance.reshape(-1, width)
     block = blocks.min(1).argmin()
     return block * width + blocks[block].argmin()
-
-
-def for_each_target(select: Callable[[Any], Any], targets: Any) -> Any:
-    """Apply `select` to a batch: in turn on a CPU, where each pass then stays in the cache."""
-    return jax.lax.map(select, targets) if on_cpu() else jax.vmap(select)(targets)
 
 
 def _as_levels(levels: Any) -> Any:

@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Method, Points, Problem
-from osejax.search.methods.ose import OVERSHOOT, first_least, for_each_target
+from osejax.search.methods.ose import OVERSHOOT, first_least
+from osejax.search.methods.targets import for_each_target
 from osejax.systems.model import Model
 
 Depths = Int[Array, " capacity"]

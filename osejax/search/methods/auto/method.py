@@ -17,9 +17,10 @@ from osejax.search.methods.auto.leads import Leads
 from osejax.search.methods.auto.mutations import MUTATIONS, Family, mutate
 from osejax.search.methods.auto.normalisation import Normalisation
 from osejax.search.methods.nonuniform import sample_nonuniform
-from osejax.search.methods.ose import for_each_target, nearest_trace, sample_target
+from osejax.search.methods.ose import nearest_trace, sample_target
 from osejax.search.methods.perturbation import as_real, check_size, perturb
 from osejax.search.methods.seen import Seen
+from osejax.search.methods.targets import for_each_target
 from osejax.stl import predicates, violation_distance
 from osejax.systems.model import HostModel, Model
 
