@@ -78,19 +78,23 @@ def budgets(quick: bool) -> list[Row]:
 
 def mapped(quick: bool) -> list[Row]:
     """The pure search under `jit`, for one key and mapped over eight, on one device."""
-    rows = []
     cases = [("integrator", "ose"), ("integrator", "auto"), ("transmission", "ose")]
     cases += [("transmission", "cmaes"), ("chasing-cars", "ose")]
-    for name, method in cases[:1] if quick else cases:
-        model, budget = models.BENCHMARKS[name](), 200 if quick else 2000
-        first = next(iter(osejax.stl.load_requirements(model.requirements)))
-        options = {"budget": budget, "stop_early": False}
-        search = functools.partial(osejax.search.run, model, first, method, **options)
-        work, keys = f"`search.run`, {method} on {name}", jax.random.split(jax.random.key(0), 8)
-        _, one = time_compiled(work, "osejax", lambda keys, f=search: f(keys[0]), keys[:1], quick)
-        _, eight = time_compiled(work, "`vmap` over 8 keys", jax.vmap(search), keys, quick)
-        rows += [row._replace(per_second=(row.per_second or 0) * budget) for row in (one, eight)]
-    return rows
+    return [row for case in (cases[:1] if quick else cases) for row in _mapped(*case, quick)]
+
+
+def _mapped(name: str, method: str, quick: bool) -> list[Row]:
+    model, budget = models.BENCHMARKS[name](), 200 if quick else 2000
+    first = next(iter(osejax.stl.load_requirements(model.requirements)))
+
+    def search(key: jax.Array) -> osejax.search.Outcome:
+        return osejax.search.run(model, first, method, key, budget=budget, stop_early=False)
+
+    work, keys = f"`search.run`, {method} on {name}", jax.random.split(jax.random.key(0), 8)
+    alone, one = time_compiled(work, "osejax", lambda keys: search(keys[0]), keys[:1], quick)
+    together, eight = time_compiled(work, "`vmap` over 8 keys", jax.vmap(search), keys, quick)
+    require_agreement(eight, alone.history[:, :50], together.history[0, :, :50], 1e-3)
+    return [row._replace(per_second=(row.per_second or 0) * budget) for row in (one, eight)]
 
 
 def _timed_search(work: str, name: str, requirement: str | None, method: str, budget: int) -> Row:
