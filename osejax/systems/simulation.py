@@ -99,7 +99,9 @@ def _in_jax(
     mesh: Mesh | None,
 ) -> Trace:
     own, shared = split_by_member(model, parameters, inputs.shape[:-2])
-    member = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), own)
+    member = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), own
+    )
     with mismatches_explained(model, member := eqx.combine(member, shared)):
         version = version_of(model, member)
     if inputs.ndim == 2:

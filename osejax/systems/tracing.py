@@ -106,7 +106,8 @@ def _staged(
         return model.run(inputs, _for_run(model, parameters))
     arrays, static = eqx.partition((model, inputs, parameters), eqx.is_array)
     shapes = jax.tree.map(
-        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=jax.typeof(a).weak_type), arrays
+        lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type),
+        jax.tree.map(jax.typeof, arrays),
     )
 
     def run(arrays: PyTree) -> PyTree:
