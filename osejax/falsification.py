@@ -1,6 +1,7 @@
 """The front door: search a model for inputs that violate its requirements."""
 
 import contextlib
+import math
 import os
 import time
 import warnings
@@ -207,7 +208,7 @@ def worst_case(
     task = make_task(model, requirement, [method], budget=budget, batch_size=batch_size, worst=True)
     work = pure.pure_work(task)
     outcome = pure.search(task, work, key)
-    is_found = outcome._tallies.best_simulation.ravel() > 0
+    is_found = outcome.robustness < math.inf
     least = pure.robustness_at(work, outcome._points, is_found, temperature)
     is_one = len(least) == 1 and isinstance(requirement, str | Formula | os.PathLike | None)
     return least[0] if is_one else least

@@ -5,6 +5,7 @@ from typing import TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 Tree = TypeVar("Tree")
@@ -50,6 +51,22 @@ def keys_as_in(tree: Tree, like: Tree) -> Tree:
     return jax.tree.map(wrap, tree, like)
 
 
+def agrees(tree: PyTree, other: PyTree) -> bool:
+    """Whether two trees are the same, in the precision of the first."""
+
+    def is_same(leaf: object, given: object) -> bool:
+        if isinstance(leaf, jax.Array | np.ndarray) and eqx.is_array(given):
+            return np.array_equal(leaf, np.asarray(given).astype(leaf.dtype))
+        return not eqx.is_array(leaf) and not eqx.is_array(given) and bool(leaf == given)
+
+    first, second = map(jax.tree.flatten, without_keys((tree, other)))
+    return first[1:] == second[1:] and all(map(is_same, first[0], second[0]))
+
+
+def _copy(leaf: Tree) -> Tree | np.ndarray:
+    return leaf.copy() if isinstance(leaf, np.ndarray) else leaf
+
+
 class _Static:
     def __init__(self, tree: PyTree) -> None:
         self.tree = tree
@@ -72,7 +89,7 @@ class Carried(eqx.Module):
 
     def __init__(self, tree: PyTree) -> None:
         self.arrays, rest = eqx.partition(tree, lambda leaf: isinstance(leaf, jax.Array))
-        self.rest = _Static(rest)
+        self.rest = _Static(jax.tree.map(_copy, rest))  # the caller may write to its arrays later
 
     @property
     def tree(self) -> PyTree:

@@ -78,6 +78,7 @@ def _verdict(search: Snapshot, name: str, aim: Aim, history: History) -> Verdict
         marginal=found.violated and is_marginal(found.robustness, error),
         by_cut=found.violated and violated_by_cut(formula, found.trace),
         history=history,
+        _fixed=search.fixed,
     )
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from osejax.display.explaining import counted
 from osejax.results.result import Run
 from osejax.search.findings import Snapshot
-from osejax.search.library import Library
 from osejax.search.method import HostMethod
 from osejax.signals.trace import Status
 from osejax.stl import robustness
@@ -22,8 +21,8 @@ def of_search(search: Snapshot, method: int, runs: Sequence[Run]) -> Iterator[st
     yield from _endings(runs)
     yield from _undefined(runs)
     yield from _unmet_premises(runs)
-    if not isinstance(search.task.methods[0], HostMethod):
-        yield from _repeated_batch(runs[0].library, search.task.methods[0].batch_size)
+    if not (first := search.task.methods[0])._is_built_in and not isinstance(first, HostMethod):
+        yield from _repeated_batch(runs[0], first.batch_size)
     if rejected := sum(search.record.rejected[job] for job in jobs):
         yield (
             f"The float64 replay did not confirm {counted(rejected, 'violation')}. If this "
@@ -77,8 +76,9 @@ def _endings(runs: Sequence[Run]) -> Iterator[str]:
         )
 
 
-def _repeated_batch(library: Library, batch_size: int) -> Iterator[str]:
-    latest = np.asarray(library.points)[library.slots[-max(3 * batch_size, 30) :]]
+def _repeated_batch(run: Run, batch_size: int) -> Iterator[str]:
+    count = min(max(3 * batch_size, 30), list(run)[-1].simulations)  # all of the run's last job
+    latest = np.asarray(run.library.points)[run.library._latest(count)]
     earlier, later = latest[:-batch_size], latest[batch_size:]
     if len(later) >= batch_size and (earlier == later).all():
         yield (

@@ -18,6 +18,7 @@ from osejax.search.confirming import is_marginal, judge_replays, judged
 from osejax.signals.space import as_numbers
 from osejax.signals.trace import Trace
 from osejax.stl import violated_by_cut
+from osejax.systems.arguments import fixed_otherwise
 from osejax.systems.model import Model, check_model
 from osejax.systems.replaying import Replayer, replayer_for
 
@@ -66,6 +67,7 @@ def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
         raise InputError(
             f"the counterexample of {verdict.name} does not violate it on {model.name}, so it is "
             "not repeatable there. Pass the model that was searched, with the same parameters."
+            f" {fixed_otherwise(model, verdict)}".rstrip()
         )
     if notice:
         warnings.warn(notice, Notice, stacklevel=2)

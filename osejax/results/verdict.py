@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -81,6 +81,7 @@ class Verdict:
     repeatable: bool | None = None
     history: History | None = None
     _explored: premises.Explored | None = dataclasses.field(default=None, kw_only=True)
+    _fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
     @property
     def ended_early(self) -> bool:

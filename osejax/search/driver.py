@@ -130,7 +130,7 @@ class Search:
             self.backend.notices(libraries[job], seen.simulations[job])
             for job in firsts[:: task.runs]
         ]
-        return Snapshot(task, self.seeds, seen, record, by_run, counters, notices)
+        return Snapshot(task, self.seeds, seen, record, by_run, counters, notices, {})
 
     def resume(self, jobs: Job, record: Record, has_state: bool) -> None:
         """Go on from stored jobs, whose method may have to learn from their libraries again."""

@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, PyTree
 
 from osejax.search.library import Library
 from osejax.search.step import Job
@@ -82,6 +82,7 @@ class Snapshot(NamedTuple):
         libraries: One for each method and run.
         counters: The method's own counts, for each job.
         notices: For each method, what the replays have shown.
+        fixed: The parameters in which the task's model differs from the caller's.
     """
 
     task: Task
@@ -91,6 +92,7 @@ class Snapshot(NamedTuple):
     libraries: Sequence[Library]
     counters: dict[str, Int[np.ndarray, " jobs"]]
     notices: Sequence[Sequence[str]]
+    fixed: Mapping[str, PyTree]
 
 
 def drops_in(

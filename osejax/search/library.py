@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from osejax.errors import check_count, unknown_name
+from osejax.errors import InputError, check_count, unknown_name
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Stamps, Status, Trace, check_names
 from osejax.systems.model import Model
@@ -114,7 +114,7 @@ class Library(eqx.Module):
     @property
     def slots(self) -> Int[np.ndarray, " count"]:
         """The filled slots, oldest first."""
-        return np.arange(int(self.added) - len(self), int(self.added)) % self.capacity
+        return (np.arange(-len(self), 0) + int(self.added)) % self.capacity
 
     @property
     def inputs(self) -> Float[np.ndarray, "count segments inputs"]:
@@ -149,6 +149,12 @@ class Library(eqx.Module):
         return self.space.decode(np.asarray(self.points)[self.slots])
 
     def __len__(self) -> int:
+        if isinstance(self.added, jax.core.Tracer):
+            raise InputError("a traced library has no known length. Use points, values and usable.")
+        if np.ndim(self.added):
+            raise InputError(
+                "this is a stack of libraries. Pick one, as in jax.tree.map(lambda a: a[0], stack)."
+            )
         return min(int(self.added), self.capacity)
 
     def __repr__(self) -> str:

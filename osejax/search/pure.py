@@ -24,7 +24,7 @@ from osejax.stl import robustness
 from osejax.stl.semantics.smooth import smooth_scores
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import JaxModel, Model, check_model
-from osejax.trees import Carried, row_of
+from osejax.trees import Carried, row_of, select
 
 
 class Outcome(eqx.Module):
@@ -54,7 +54,7 @@ class Outcome(eqx.Module):
     _first_robustness: Float[Array, " requirements"]
     _tallies: Job
     _counters: dict[str, Int[Array, " jobs"]]
-    _arguments: Carried | None = None  # the method, the fixed parameters and `worst`
+    _arguments: Carried | None = None  # the method, the model's parameters, the formulas, `worst`
 
     @property
     def times(self) -> Float[np.ndarray, " segments"]:
@@ -121,7 +121,7 @@ def run(
         worst=worst,
     )
     outcome = search(task, pure_work(task), key)
-    arguments = Carried((task.methods[0], dict(parameters or {}), task.worst))
+    arguments = Carried((task.methods[0], task.model.parameters, task.formulas, task.worst))
     return dataclasses.replace(outcome, _arguments=arguments)
 
 
@@ -180,14 +180,17 @@ def robustness_at(
     work = jax.tree.map(
         lambda a: a * poison.astype(a.dtype) if eqx.is_inexact_array(a) else a, work
     )
-    traces, scores = jax.vmap(work.simulate)(points), []
+    # A requirement without a point borrows one, and keeps its NaN out of the others' gradients.
+    traces = jax.vmap(work.simulate)(select(is_found[:, None], points, points[is_found.argmax()]))
+    scores = []
     for row, formula in enumerate(work.problem(work.aims).formulas):
-        trace = traces.select(row)
+        own = formula, traces.select(row)
+        formula, trace = select(is_found[row], own, jax.lax.stop_gradient(own))
         is_exact = temperature is None
         scores.append(
             robustness(formula, trace) if is_exact else smooth_scores(formula, trace, temperature)  # type: ignore[arg-type]
         )
-    return jnp.stack(scores) * jnp.where(is_found, 1, jnp.nan)
+    return jnp.where(is_found, jnp.stack(scores), jnp.nan) * poison
 
 
 class _First(eqx.Module):

@@ -24,7 +24,7 @@ from osejax.stl import Formula
 from osejax.stl.syntax.lifting import Lifted, lift
 from osejax.systems import tracing
 from osejax.systems.model import JaxModel, Model
-from osejax.trees import replaced, row_of
+from osejax.trees import is_key, replaced, row_of
 
 _CPU_STRAGGLERS = 32  # jobs for single requirements finish unevenly and leave wide blocks empty
 Value = TypeVar("Value")
@@ -214,7 +214,8 @@ def _stacked(methods: Sequence[Method], which: Int[np.ndarray, " jobs"]) -> Meth
         return isinstance(leaf, float) or eqx.is_array(leaf)
 
     def stack(*values: Array) -> Array | np.ndarray:
-        return (jnp if isinstance(values[0], jax.core.Tracer) else np).stack(values)[which]
+        needs_jax = isinstance(values[0], jax.core.Tracer) or is_key(values[0])
+        return (jnp if needs_jax else np).stack(values)[which]
 
     settings, statics = zip(*(eqx.partition(m, is_setting) for m in methods), strict=True)
     if not all(eqx.tree_equal(static, statics[0]) for static in statics):

@@ -107,7 +107,8 @@ def _points(space: InputSpace, given: Any) -> list[Float[np.ndarray, " size"]]:
         inputs = np.asarray(given, np.float64)
     except (TypeError, ValueError):
         raise InputError(
-            f"start must be a result, a library, inputs or verdicts, not {type(given).__name__}."
+            f"start must be one result or library, or any number of inputs and verdicts, not "
+            f"{type(given).__name__}. Of a run or an outcome, pass its library."
         ) from None
     if inputs.shape[-2:] != space.shape:
         raise InputError(

@@ -202,7 +202,16 @@ def _numpy_for(*arrays: Any) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
+def _refuse_traced(name: str, bounds: object) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(bounds)):
+        raise InputError(
+            f"the bounds of {name!r} cannot be traced. Keep them fixed, and scale the value by a "
+            "parameter inside the model."
+        )
+
+
 def _entry_bounds(name: str, bounds: Any) -> Float[np.ndarray, "*shape 2"]:
+    _refuse_traced(name, bounds)
     try:
         lower, upper = (np.asarray(bound, np.float64) for bound in bounds)
         return np.stack(np.broadcast_arrays(lower, upper), -1)
@@ -214,6 +223,7 @@ def _entry_bounds(name: str, bounds: Any) -> Float[np.ndarray, "*shape 2"]:
 
 
 def _check_bounds(name: str, bounds: Any) -> tuple[float, float]:
+    _refuse_traced(name, bounds)
     try:
         lower, upper = map(float, bounds)
     except (TypeError, ValueError):

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import equinox as eqx
@@ -17,6 +17,7 @@ from osejax.errors import InputError, Notice
 from osejax.signals.space import InputSpace
 from osejax.systems.model import Model, as_leaves, check_model
 from osejax.systems.paths import entries
+from osejax.trees import agrees
 
 
 @runtime_checkable
@@ -40,6 +41,8 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None) 
     parameters = model._by_leaf(parameters or {})
     if isinstance(inputs, Found):
         check_found(model.space, inputs)
+        if fixed := fixed_otherwise(model, inputs, parameters):
+            warnings.warn(f"{fixed} This simulation uses the model's.", Notice, stacklevel=3)
         inputs, parameters = inputs.input, {**inputs.parameters, **parameters}
     model.check_settable(parameters)
     try:
@@ -129,6 +132,16 @@ def _form(value: PyTree) -> str:
 
 def _shapes(defaults: dict[str, PyTree]) -> dict[KeyPath, tuple[int, ...]]:
     return {path: getattr(leaf, "shape", ()) for path, leaf in jax.tree.leaves_with_path(defaults)}
+
+
+def fixed_otherwise(model: Model, found: Found, given: Collection[str] = ()) -> str:
+    """A sentence, if a pure search found this input with other parameters than the model's."""
+    fixed = getattr(found, "_fixed", {})
+    names = [n for n in fixed if n not in given and not agrees(fixed[n], model.parameters.get(n))]
+    return (
+        f"The search had other values for {', '.join(names)}, which model.replace(parameters=...) "
+        "sets."
+    ) * bool(names)
 
 
 def check_found(space: InputSpace, found: Found) -> None:

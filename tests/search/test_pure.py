@@ -164,7 +164,7 @@ def test_confirm_rejects_what_only_float32_sees():
     outcome = run(model, {"R": "y > 0.5"}, "uniform", budget=64)
     result = osejax.confirm(model, {"R": "y > 0.5"}, outcome)
     assert outcome.violated.all() and not result.falsified
-    assert any("left R at a violation that the replay rejects" in n for n in result.notices)
+    assert any("violations of R that the replays reject" in n for n in result.notices)
 
 
 @slow
@@ -266,6 +266,7 @@ BOX = osejax.BlackBox(lambda s: {"y": s.time}, inputs={"u": (0, 1)}, outputs=["y
         (lambda: run(TANK, "y < 1", parameters={"kk": 1}), "Did you mean 'k'"),
         (lambda: run(TANK.replace(search={"k": (0, 1)}), "y < 1", parameters={"k": 1}), "searched"),
         (lambda: jax.jit(lambda k: osejax.falsify(TANK, "y < 1", key=k))(5), r"search\.run"),
+        (lambda: jax.jit(lambda b: TANK.replace(inputs={"u": (0, b)}))(1.0), "cannot be traced"),
         (lambda: osejax.confirm(TANK, "y < 1", None), "what search.run returns"),
     ],
 )
@@ -280,5 +281,67 @@ def test_bad_input_is_refused_before_anything_compiles(call, message, compilatio
 def test_confirm_refuses_another_model_or_other_requirements():
     with pytest.raises(InputError, match="other inputs, bounds"):
         osejax.confirm(TANK.replace(inputs={"u": (0, 1)}), SPECS, eager())
-    with pytest.raises(InputError, match="for 2 requirements, not 1"):
-        osejax.confirm(TANK, "y < 1", eager())
+    with pytest.raises(InputError, match=r"not the requirements .*: always \(y < 2.5\); always"):
+        osejax.confirm(TANK, SPECS | {"easy": "always (y < 2.6)"}, eager())
+
+
+def test_confirm_matches_requirements_in_any_order():
+    result = osejax.confirm(TANK, dict(reversed(SPECS.items())), eager())
+    assert result.to_dict() == osejax.confirm(TANK, SPECS, eager()).to_dict()
+
+
+def test_a_verdict_tells_of_the_parameters_that_its_search_fixed():
+    verdict = osejax.confirm(TANK, SPECS, eager())["easy"]
+    with pytest.warns(osejax.Notice, match="other values for k"):
+        osejax.replay(TANK, verdict)
+    same = osejax.replay(TANK.replace(parameters={"k": 1.1}), verdict)
+    np.testing.assert_array_equal(same["y"], verdict.trace["y"])
+
+
+@slow
+def test_the_outcome_keeps_the_values_that_were_searched():
+    model = Static(
+        lambda rows, p: {"y": p["v"].sum() * p["k"]}, parameters={"v": np.zeros(2), "k": 1}
+    )
+
+    def search(k, threshold):
+        spec = always(signal("y") < threshold)
+        return run(
+            model.replace(parameters={"k": k}), spec, "uniform", budget=4, parameters={"v": v}
+        )
+
+    v = np.ones(2)
+    outcomes = jax.vmap(search, (None, 0))(jnp.array(3.0), jnp.array([0.9, 9.0]))
+    v *= 0
+    (verdict,) = osejax.confirm(model, "always (y < 0.9)", outcomes.select(0))
+    assert verdict.robustness == 0.9 - 6
+    with pytest.raises(InputError, match="different parameters, thresholds"):
+        osejax.confirm(model, "always (y < 0.9)", outcomes)
+
+
+@slow
+@pytest.mark.parametrize("method", ["uniform", "de"])
+def test_confirm_looks_past_a_first_and_a_worst_violation_that_are_artefacts(method):
+    def output(rows, p):  # above u = -1, only float32 gives a violation
+        artefact = 18 * ((p["big"] + 1) - p["big"]) - 9
+        return {"y": jnp.where(rows[0, 0] > -1, artefact, rows[0, 0] + 1.5)}
+
+    model, specs = Static(output, parameters={"big": 1e9}), ["y > -20", "y > 0"]
+    outcomes = jax.vmap(lambda key: run(model, specs, method, key, budget=50, worst=True))(KEYS)
+    runs = osejax.confirm(model, specs, outcomes).runs
+    true = [np.flatnonzero(each.library.inputs[:50, 0, 0] <= -1.5) + 1 for each in runs]
+    first = [next(iter(numbers), None) for numbers in true]
+    assert any(
+        n and n > seen for n, seen in zip(first, outcomes.first_simulation[:, 1], strict=True)
+    )
+    assert [each["y > 0"].first_simulation for each in runs] == first
+
+
+@slow
+def test_an_undefined_requirement_leaves_the_other_gradients_alone():
+    def margins(k):
+        specs = ["always (y < 2)", "always ((y * 0) / (y * 0) < 1)"]
+        return osejax.worst_case(TANK, specs, parameters={"k": k}, method="nonuniform", budget=99)
+
+    assert np.isnan(margins(1.0)[1])
+    assert jax.grad(lambda k: margins(k)[0])(1.0) == -4
