@@ -121,7 +121,7 @@ def is_tracing(*arguments: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
-def _is_top_level() -> bool:
+def is_top_level() -> bool:
     """Whether no transformation is under way, whose tracers a model might close over."""
     now = get_opaque_trace_state()
     with jax.core.eval_context():
@@ -147,6 +147,6 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with fresh_constants():
-            return (outermost() if _is_top_level() else nested)(*arguments)
+            return (outermost() if is_top_level() else nested)(*arguments)
 
     return call

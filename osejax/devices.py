@@ -25,9 +25,11 @@ _chosen: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("devic
 def chosen_devices(*arguments: Any) -> Iterator[None]:
     """Keep to the devices of the caller's mesh, or else of `arguments`, or else the default one.
 
-    The caller's mesh itself is set aside meanwhile, since osejax lays out its own.
+    The caller's mesh itself is set aside meanwhile, since osejax lays out its own. So is any `grad`
+    or `vmap` around a call whose arguments it does not trace.
     """
-    mesh, default = jax.sharding.get_mesh(), jax.config.values["jax_default_device"]
+    with jax.core.eval_context():
+        mesh, default = jax.sharding.get_mesh(), jax.config.values["jax_default_device"]
     placed = [leaf.devices() for leaf in jax.tree.leaves(arguments) if _is_placed(leaf)]
     if not mesh.empty:
         devices = tuple(mesh.devices.flat)
@@ -40,6 +42,7 @@ def chosen_devices(*arguments: Any) -> Iterator[None]:
     else:
         devices = ()
     with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.core.eval_context())
         stack.callback(_chosen.reset, _chosen.set(devices))
         if not mesh.empty:
             stack.enter_context(jax.set_mesh(None))

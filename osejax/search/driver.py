@@ -25,7 +25,7 @@ from osejax.systems.model import JaxModel
 from osejax.trees import keys_as_in, row_of, without_keys
 
 _MOST_ROUNDS, _MOST_RECENT = 1024, 2**20  # between two readings of the robustness history
-_first_jobs = tuned_jit(first_jobs)
+_begin = tuned_jit(first_jobs)
 _record = jax.jit(jax.vmap(step.record), donate_argnums=0)
 
 
@@ -63,7 +63,8 @@ class Search:
         self.work = unplaced(
             plan_work(task, methods or task.methods, placement, self.backend.version)
         )
-        self._rounds = int(np.clip(_MOST_RECENT // self._scores_per_round, 2, _MOST_ROUNDS))
+        scores = self.work.aims.size * first.batch_size  # in each round
+        self._rounds = int(np.clip(_MOST_RECENT // scores, 2, _MOST_ROUNDS))
         self._set(self._first_jobs())
         if start.points:
             queue: Any = np.array(self.tallies.inherited)
@@ -155,10 +156,6 @@ class Search:
         self._set(with_verdicts(self.jobs, seen, self.work.placement.put))
         return len(earlier) == len(self.record.findings)
 
-    @property
-    def _scores_per_round(self) -> int:
-        return self.work.aims.size * self.work.methods.batch_size
-
     def _is_busy(self) -> bool:
         return bool(is_busy(self.tallies, self.work.limits).any())
 
@@ -179,10 +176,10 @@ class Search:
         sizes = Sizes(capacity, task.keep, len(self.start.points), self._rounds * batch)
         keys = np.array([divmod(seed, 2**32) for seed in self.seeds], np.uint32)
         keys = keys[rows // task.jobs_per_run % task.runs]
-        shapes = jax.tree.leaves(eqx.filter_eval_shape(_first_jobs, work, sizes, keys))
+        shapes = jax.tree.leaves(eqx.filter_eval_shape(_begin, work, sizes, keys))
         memory.check_fits(task, copies * sum(leaf.size * leaf.dtype.itemsize for leaf in shapes))
         sharding = jax.NamedSharding(placement.mesh, placement.spec)  # type: ignore[arg-type]
-        return jax.device_put(_first_jobs(work, sizes, keys), sharding)
+        return jax.device_put(_begin(work, sizes, keys), sharding)
 
     def _learn(self, jobs: Job, inherited: Sequence[Library] = ()) -> None:
         """Place jobs that have learnt from their run's `inherited` library, or else their own."""

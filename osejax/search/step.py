@@ -164,7 +164,7 @@ def record(job: Job) -> Job:
     ended = fresh[:, None] & (batch.traces.status[:, None] == jnp.arange(len(Status)))
     # The cap puts a trace of infinite robustness ahead of the rows that do not count.
     capped = jnp.minimum(batch.robustness, jnp.finfo(batch.robustness.dtype).max)
-    judged = fresh[:, None] & (batch.ok[:, None] | batch.violated)
+    judged = fresh[:, None] & (batch.ok[:, None] | batch.violated | (batch.robustness < jnp.inf))
     row = jnp.where(judged, capped, jnp.inf).argmin(0)
     robustness = jnp.take_along_axis(batch.robustness, row[None], 0)[0]
     better = (robustness < job.best_robustness) | (job.best_simulation == 0)

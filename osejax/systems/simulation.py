@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from osejax.backend import check_memory, is_tracing, tuned_jit
+from osejax.backend import check_memory, is_top_level, is_tracing, tuned_jit
 from osejax.devices import (
     SPLIT,
     WHOLE,
@@ -57,7 +57,7 @@ def simulate(
         if is_tracing(inputs, parameters):
             raise InputError("a black box runs outside JAX, so jit, vmap and grad do not apply.")
         traces = _on_host(model, np.asarray(inputs), parameters)
-    elif is_tracing(model, inputs, parameters):
+    elif not is_top_level():
         traces = _in_jax(model._bare(), inputs, parameters, None)
     else:
         with chosen_devices(inputs):

@@ -345,3 +345,21 @@ def test_an_undefined_requirement_leaves_the_other_gradients_alone():
 
     assert np.isnan(margins(1.0)[1])
     assert jax.grad(lambda k: margins(k)[0])(1.0) == -4
+
+
+@slow
+def test_a_simulation_that_ends_early_counts_if_it_settles_the_requirement():
+    def short(scenario):
+        return {"time": scenario.time[:51], "y": scenario.inputs["u"](scenario.time[:51])}
+
+    model = osejax.from_function(short, inputs={"u": (0, 1)}, outputs=["y"], horizon=10)
+    outcome = run(model, ["always[0,2] (y < 3)", "always (y < 3)"], "nonuniform", budget=30)
+    assert outcome.robustness.tolist() == [2, np.inf]
+
+
+def test_host_calls_with_plain_arguments_work_within_grad():
+    def loss(scale):
+        verdict = osejax.falsify(TANK, SPECS, "ose", budget=211)["easy"]
+        return scale * (osejax.replay(TANK, verdict)["y"].max() + verdict.robustness)
+
+    assert jax.grad(loss)(1.0) == 2.5

@@ -16,7 +16,7 @@ import osejax
 from osejax import InputError
 from osejax.search.driver import Search
 from osejax.store import folder
-from osejax.store import saving as session
+from osejax.store import saving
 from osejax.trees import replaced
 from tests.search.toys import Static
 
@@ -71,8 +71,8 @@ def stored(tmp_path):
 
 @pytest.fixture
 def saving_often(monkeypatch):
-    monkeypatch.setattr(session, "LEAST_PAUSE", 0)
-    monkeypatch.setattr(session, "WORK_PER_SAVE", 0)
+    monkeypatch.setattr(saving, "LEAST_PAUSE", 0)
+    monkeypatch.setattr(saving, "WORK_PER_SAVE", 0)
 
 
 def fail_at(monkeypatch, owner, name, call, error):
