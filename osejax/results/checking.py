@@ -66,11 +66,12 @@ def verdicts(
                 trace=(trace := _as_whole(library._traces(slots[[best]])).select(0)),
             )
         if violating.size:
+            error = _sensitivity(formula, trace, errors)
             verdict = dataclasses.replace(
                 verdict,
                 falsified=True,
                 first_simulation=int(library.added) - len(slots) + int(violating[0]) + 1,
-                marginal=is_marginal(verdict.robustness, _sensitivity(formula, trace, errors)),
+                marginal=is_marginal(verdict.robustness, verdict.robustness + error),
                 by_cut=violated_by_cut(formula, trace),
             )
         found[name] = verdict

@@ -64,7 +64,6 @@ def _verdict(search: Snapshot, name: str, aim: Aim, history: History) -> Verdict
     if found is None:
         nothing = False, math.inf, None, spent, None
         return Verdict(name, formula, space, *nothing, {}, None, history=history)
-    error = abs(found.robustness - found.searched)
     return Verdict(
         name,
         formula,
@@ -75,7 +74,7 @@ def _verdict(search: Snapshot, name: str, aim: Aim, history: History) -> Verdict
         spent,
         *space.values(found.point),
         found.trace,
-        marginal=found.violated and is_marginal(found.robustness, error),
+        marginal=found.violated and is_marginal(found.robustness, found.searched),
         by_cut=found.violated and violated_by_cut(formula, found.trace),
         history=history,
         _fixed=search.fixed,

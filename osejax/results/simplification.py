@@ -152,7 +152,7 @@ class _Trials:
             parameters=parameters,
             trace=found.trace,
             robustness=found.robustness,
-            marginal=is_marginal(found.robustness, abs(found.robustness - searched)),
+            marginal=is_marginal(found.robustness, searched),
             by_cut=violated_by_cut(formula, found.trace),
         )
         marks = ("marginal", "by_cut", "ended_early")

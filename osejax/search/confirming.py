@@ -68,9 +68,9 @@ def judge_replays(
     return levels[-2] if _are_alike(formula, last) and not _vanishes(levels) else None
 
 
-def is_marginal(robustness: float, error: float) -> bool:
-    """Whether a violation is no larger than the error of its simulation."""
-    return math.isfinite(robustness) and not error < abs(robustness)
+def is_marginal(robustness: float, other: float) -> bool:
+    """Whether a violation is no larger than its difference from another estimate of it."""
+    return math.isfinite(robustness) and not 2 * robustness < other < 0
 
 
 def _have_settled(formula: Formula, levels: Sequence[Judged]) -> bool:

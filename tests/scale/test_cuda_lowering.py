@@ -11,6 +11,8 @@ from osejax.models import BENCHMARKS
 from osejax.search import METHODS
 from tests.search.toys import Static
 
+pytestmark = pytest.mark.filterwarnings("ignore::osejax.Notice")
+
 
 def lowered_for_cuda(model, method):
     """The program of a whole search, as a user's own `jit` gets it."""

@@ -15,8 +15,7 @@ import pytest
 import osejax
 from osejax import InputError
 from osejax.search.driver import Search
-from osejax.store import folder
-from osejax.store import saving
+from osejax.store import folder, saving
 from osejax.trees import replaced
 from tests.search.toys import Static
 
