@@ -1,6 +1,7 @@
 """A whole search as one pure function, for use under `jit`, `vmap` and `scan`."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
-from osejax.backend import tuned_jit
+from osejax.backend import on_cpu, tuned_jit
 from osejax.errors import InputError, Notice
 from osejax.search import memory
 from osejax.search.library import Library, concatenated
@@ -203,9 +204,17 @@ class _First(eqx.Module):
 
 @tuned_jit
 def _search(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome:
-    work = jax.tree.map(
-        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf, work
-    )
+    """`_all_rounds`, with no derivative by anything that it reads, even through a closure."""
+    closed, shapes = jax.make_jaxpr(lambda: _all_rounds(work, sizes, words), return_shape=True)()
+    evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    # Where one search fills a CPU's vector units, several side by side only outgrow its cache.
+    if on_cpu() and work.block >= (32 if work.methods.per_requirement else 16):
+        evaluate = jax.custom_batching.sequential_vmap(evaluate)  # type: ignore[assignment]
+    leaves = evaluate(jax.lax.stop_gradient(closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+
+
+def _all_rounds(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome:
     jobs = first_jobs(work, sizes, jnp.broadcast_to(words, (len(work.aims), 2)))
     jobs, first = jax.lax.while_loop(
         # Under `vmap`, a test for each member would select over whole libraries in every round.
