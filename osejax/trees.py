@@ -18,7 +18,8 @@ def select(condition: Bool[ArrayLike, ""], chosen: Tree, otherwise: Tree) -> Tre
 
 def replaced(frozen: Tree, **fields: object) -> Tree:
     """`dataclasses.replace` for a class whose `__init__` takes other arguments than its fields."""
-    changed = object.__new__(type(frozen))  # equinox keeps what `copy.copy` makes for ever
+    maker = object if isinstance(frozen, eqx.Module) else type(frozen)  # equinox's would leak
+    changed = maker.__new__(type(frozen))
     for name, value in (vars(frozen) | fields).items():
         object.__setattr__(changed, name, value)
     return changed

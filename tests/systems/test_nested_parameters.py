@@ -1,6 +1,7 @@
 """Dotted names reach into a nested parameter, in every kind of model. Here y = mass * t + shift."""
 
 import dataclasses
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -158,3 +159,9 @@ def hidden(mass):
 def test_mistakes(call, message):
     with pytest.raises(InputError, match=message):
         call()
+
+
+def test_an_entry_of_a_namespace_is_set_in_a_copy():
+    original = build("BlackBox", SimpleNamespace)
+    model = original.replace(parameters={"env.mass": 3})
+    assert [simulate(each, ROW)["y"][-1] for each in (model, original)] == [3, 1]
