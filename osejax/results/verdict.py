@@ -14,6 +14,7 @@ from osejax.display.protocols import Premises
 from osejax.errors import printable
 from osejax.results import premises
 from osejax.signals.space import InputSpace
+from osejax.signals.text import json_number
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
 from osejax.stl.semantics.endings import is_partial
@@ -111,7 +112,7 @@ class Verdict:
         return {
             "name": self.name,
             "falsified": self.falsified,
-            "robustness": self.robustness if np.isfinite(self.robustness) else str(self.robustness),
+            "robustness": json_number(self.robustness),
             "first_simulation": self.first_simulation,
             "input": None if self.input is None else self.input.tolist(),
             "parameters": as_lists(self.parameters),

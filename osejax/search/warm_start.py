@@ -149,4 +149,4 @@ def _point(space: InputSpace, rows: np.ndarray, parameters: dict) -> Float[np.nd
             f"a starting input has {names[i]} = {flat[i]:g}, outside the bounds {lower[i]:g} to "
             f"{upper[i]:g}. Clip it, or widen the bounds."
         )
-    return np.clip((flat - lower) / np.where(upper > lower, upper - lower, 1), 0, 1)
+    return np.clip(space.encode(rows, dict(zip(space.searched, values[1:], strict=True))), 0, 1)

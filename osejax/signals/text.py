@@ -66,3 +66,8 @@ def _is_text(reading: "CharsetMatch") -> bool:
         return False
     # Nearly any bytes are valid UTF-16, but they spell no digits or words.
     return reading.encoding in _NARROW or reading.bom or bool(_ASCII.search(text, 0, 4096))
+
+
+def json_number(number: float) -> float | str:
+    """A number as strict JSON holds it: an infinite one is text."""
+    return float(number) if math.isfinite(number) else str(number)

@@ -2,7 +2,6 @@
 
 import functools
 import json
-import math
 import os
 import zipfile
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from osejax.errors import InputError
 from osejax.results.result import Result, Run
 from osejax.results.verdict import Failure, History, Verdict, as_lists
 from osejax.signals.space import InputSpace, as_numbers
-from osejax.signals.text import read_text
+from osejax.signals.text import json_number, read_text
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, parse
 from osejax.store import arrays
@@ -203,13 +202,13 @@ def _run_from(
 
 def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
     history = verdict.history and [
-        [int(n), _strict(v)] for n, v in zip(*verdict.history, strict=True)
+        [int(n), json_number(v)] for n, v in zip(*verdict.history, strict=True)
     ]
     return {
         "name": verdict.name,
         "formula": str(verdict.formula),
         "falsified": bool(verdict.falsified),
-        "robustness": _strict(verdict.robustness),
+        "robustness": json_number(verdict.robustness),
         "first_simulation": verdict.first_simulation,
         "simulations": verdict.simulations,
         "simplifying_simulations": verdict.simplifying_simulations,
@@ -244,10 +243,6 @@ def _verdict_from(
         repeatable=entry.get("repeatable"),
         history=None if entry.get("history") is None else History.of(entry["history"]),
     )
-
-
-def _strict(number: float) -> float | str:
-    return float(number) if math.isfinite(number) else str(number)
 
 
 def _input_from(rows: list[list[float]], space: InputSpace) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Judging a recorded trace against requirements."""
 
 import dataclasses
-import math
 import os
 import warnings
 from collections.abc import Iterator, Mapping
@@ -14,6 +13,7 @@ from osejax.signals.files import read_trace
 from osejax.signals.files.frames import is_frame
 from osejax.signals.files.raw import Options
 from osejax.signals.files.recordings import Source
+from osejax.signals.text import json_number
 from osejax.signals.trace import Trace
 from osejax.stl.explanation.explaining import Explanation, explain, refuse_nan
 from osejax.stl.semantics.checks import check
@@ -60,7 +60,7 @@ class MonitorResult:
             {
                 "name": name,
                 "satisfied": verdict.satisfied,
-                "robustness": _strict(verdict.robustness),
+                "robustness": json_number(verdict.robustness),
                 "by_cut": verdict.by_cut,
                 "explanation": str(verdict),
             }
@@ -124,7 +124,3 @@ def monitor(
     for notice in notices:
         warnings.warn(notice, Notice, stacklevel=2)
     return MonitorResult(verdicts, notices)
-
-
-def _strict(number: float) -> float | str:
-    return number if math.isfinite(number) else str(number)
