@@ -4,19 +4,11 @@ import gc
 import sys
 import traceback
 from collections.abc import Callable, Sequence
-from importlib import metadata
-from typing import Annotated, NoReturn
+from typing import Annotated, Any, NoReturn
 
 import typer
 
-import osejax._api  # noqa: F401
-from osejax.backend import configure
-from osejax.cli import INTERRUPTED, streams
-from osejax.cli.falsifying import falsify
-from osejax.cli.loading import fault_in_users_file
-from osejax.cli.monitoring import monitor
-from osejax.cli.reporting import report
-from osejax.cli.simulating import simulate
+from osejax.cli import INTERRUPTED, commands, streams
 from osejax.errors import InputError
 
 BAD_INPUT, INTERNAL_ERROR = 2, 3
@@ -26,12 +18,14 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["--help", "-h"], "max_content_width": 100},
 )
-for _command in (falsify, simulate, monitor, report):
+for _command in (commands.Falsify, commands.Simulate, commands.Monitor, commands.Report):
     app.command()(_command)
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib import metadata
+
         streams.write_result(f"osejax {metadata.version('osejax')}")
         raise typer.Exit
 
@@ -47,26 +41,37 @@ def _osejax(
 
 def main(ready: Callable[[], None]) -> NoReturn:
     """Run this process's command. `ready` is called once Ctrl-C can be caught."""
-    gc.freeze()  # what is imported stays, so the collector need not visit it while JAX traces
-    streams.tolerate_any_text()
-    if sys.argv[1:2] in (["falsify"], ["simulate"]):
-        with streams.notices_once():
+
+    def prepare(given: Any) -> None:
+        from osejax.backend import configure
+
+        gc.freeze()  # what is imported stays, so the collector need never visit it
+        gc.enable()
+        if isinstance(given, commands.Falsify | commands.Simulate):
             configure()
-    status = run(sys.argv[1:], ready)
-    gc.freeze()  # nor on the way out
+        ready()
+
+    gc.disable()
+    streams.tolerate_any_text()
+    status = run(sys.argv[1:], prepare)
+    gc.freeze()  # nor need it visit anything on the way out
     sys.exit(status)
 
 
-def run(arguments: Sequence[str], ready: Callable[[], None] = lambda: None) -> int:
-    """Run one command in this process, and return its exit status."""
-    command = typer.main.get_command(app)
+def run(arguments: Sequence[str], prepare: Callable[[Any], None] = lambda given: None) -> int:
+    """Run one command in this process, and return its exit status.
+
+    `prepare` is shown the command between its imports and its work.
+    """
+    group = typer.main.get_command(app)
     try:
-        ready()
-        with (
-            streams.notices_once(),
-            command.make_context("osejax", list(arguments) or ["--help"]) as context,
-        ):
-            return int(command.invoke(context) or 0)
+        with streams.notices_once():
+            with group.make_context("osejax", list(arguments) or ["--help"]) as context:
+                given = group.invoke(context)
+            from osejax.cli.work import WORK  # takes seconds, which help and usage errors skip
+
+            prepare(given)
+            return WORK[type(given)](given) or 0
     except typer.Exit as ending:
         return ending.exit_code
     except BrokenPipeError:
@@ -90,6 +95,8 @@ def _as_bad_input(error: Exception) -> str | None:
     if hasattr(error, "format_message"):
         command = getattr(getattr(error, "ctx", None), "command_path", "osejax")
         return f"{error.format_message()} See {command} --help."
+    from osejax.cli.loading import fault_in_users_file
+
     if fault := fault_in_users_file(error):
         return fault
     if isinstance(error, OSError):

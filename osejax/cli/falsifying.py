@@ -3,13 +3,12 @@
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import osejax
-from osejax.cli import options, streams
+from osejax.cli import commands, options, streams
 from osejax.cli.loading import open_method
 from osejax.cli.models import open_job, parse_parameters
-from osejax.cli.options import option
 from osejax.errors import InputError
 from osejax.results.result import Result
 from osejax.search import METHODS, Method
@@ -23,132 +22,56 @@ _METHOD_OPTIONS = {
 }
 
 
-def falsify(
-    model_name: options.ModelName,
-    specs: Annotated[
-        list[str] | None,
-        option("--spec", "S", "A formula, file or requirement's name. Repeatable. Default: all."),
-    ] = None,
-    method: Annotated[
-        str,
-        option("--method", "M", f"One of {', '.join(METHODS)}, or file.py:name. Default: auto."),
-    ] = "auto",
-    budget: Annotated[
-        int | None,
-        option(
-            "--budget",
-            "N",
-            "Simulations in each run. Default: 10,000. hill-climb, de, cmaes and gradient get "
-            "them for each requirement, by default 2,500.",
-        ),
-    ] = None,
-    runs: Annotated[int, option("--runs", "R", "Independent runs. Default: 1.")] = 1,
-    seed: Annotated[int, option("--seed", "K", "The first run's seed. Default: 0.")] = 0,
-    batch: Annotated[int | None, option("--batch", "B", "Inputs proposed at once.")] = None,
-    out: Annotated[
-        Path | None, option("--out", "DIR", "Store the run here, or resume the one stored here.")
-    ] = None,
-    json: options.Json = False,
-    check: options.Check = False,
-    simplify: Annotated[
-        bool, option("--simplify", None, "Give counterexamples fewer changes and rounder numbers.")
-    ] = False,
-    explain: Annotated[bool, option("--explain", None, "Say what decides each verdict.")] = False,
-    plot: Annotated[
-        Path | None, option("--plot", "FILE", "Draw the result in a .png, .svg or .pdf file.")
-    ] = None,
-    quiet: Annotated[bool, option("--quiet", None, "Show no progress.")] = False,
-    inputs: options.Inputs = None,
-    horizon: options.Horizon = None,
-    segments: options.Segments = None,
-    output_step: options.OutputStep = None,
-    interpolation: options.Interpolation = None,
-    parameters: options.Parameters = None,
-    search: Annotated[
-        list[str] | None,
-        option("--search", "NAME=LOW:HIGH", "Search a parameter or initial condition. Repeatable."),
-    ] = None,
-    timeout: options.Timeout = None,
-    workers: options.Workers = None,
-    explore: Annotated[
-        list[str] | None, option("--explore", "OUTPUT", "An output to explore. Repeatable.")
-    ] = None,
-    levels: Annotated[
-        str | None,
-        option("--levels", "P1,P2,...", "The probability of an OSE target with 1, 2, ... points."),
-    ] = None,
-    crossover: Annotated[
-        float | None, option("--crossover", "P", "The probability that a value changes.")
-    ] = None,
-    scale: Annotated[
-        float | None, option("--scale", "SHARE", "The Cauchy step, as a share of an input's range.")
-    ] = None,
-    capacity: Annotated[
-        int | None, option("--capacity", "N", "The traces that each run's library holds.")
-    ] = None,
-    start: Annotated[
-        Path | None, option("--start", "DIR", "Start from the library of a stored run.")
-    ] = None,
-    step: options.Step = None,
-    strict: Annotated[
-        bool, option("--strict", None, "As --check, and also if a simulation fails or ends early.")
-    ] = False,
-    repeat: Annotated[
-        int, option("--repeat", "N", "Simulate a black box's counterexamples N more times.")
-    ] = 0,
-    worst: Annotated[
-        bool, option("--worst", None, "Go on minimising the robustness after a violation.")
-    ] = False,
-) -> int:
+def falsify(given: commands.Falsify) -> int:
     """Search for inputs that make a model violate its requirements."""
     method_settings = options.given(
-        outputs=explore or None,
-        levels=options.parse_numbers("--levels", levels),
-        crossover=crossover,
-        scale=scale,
+        outputs=given.explore or None,
+        levels=options.parse_numbers("--levels", given.levels),
+        crossover=given.crossover,
+        scale=given.scale,
     )
     model_settings = options.given(
-        inputs=options.parse_bounds("--input", inputs),
-        horizon=horizon,
-        segments=options.parse_segments(segments),
-        output_step=output_step,
-        step=step,
-        interpolation=interpolation,
-        parameters=parse_parameters(model_name, parameters),
-        search=options.parse_bounds("--search", search),
-        timeout=timeout,
-        workers=workers,
+        inputs=options.parse_bounds("--input", given.inputs),
+        horizon=given.horizon,
+        segments=options.parse_segments(given.segments),
+        output_step=given.output_step,
+        step=given.step,
+        interpolation=given.interpolation,
+        parameters=parse_parameters(given.model_name, given.parameters),
+        search=options.parse_bounds("--search", given.search),
+        timeout=given.timeout,
+        workers=given.workers,
     )
-    chosen = _method(method, method_settings)
-    if plot is not None:
-        _check_plot_path(plot, out)
+    chosen = _method(given.method, method_settings)
+    if given.plot is not None:
+        _check_plot_path(given.plot, given.out)
     with streams.prints_diverted():
         result = osejax.falsify(
-            *open_job(model_name, model_settings, specs),
+            *open_job(given.model_name, model_settings, given.specs),
             chosen,
-            key=seed,
-            budget=budget,
-            runs=runs,
-            batch_size=batch,
-            start=None if start is None else osejax.load(start),
-            capacity=capacity,
-            simplify=simplify,
-            out=out,
-            progress=not quiet,
-            repeat=repeat,
-            worst=worst,
+            key=given.seed,
+            budget=given.budget,
+            runs=given.runs,
+            batch_size=given.batch,
+            start=None if given.start is None else osejax.load(given.start),
+            capacity=given.capacity,
+            simplify=given.simplify,
+            out=given.out,
+            progress=not given.quiet,
+            repeat=given.repeat,
+            worst=given.worst,
         )
     for notice in result.notices:
         streams.notify(notice)
-    if json:
-        streams.write_json(_as_json(result, explain))
+    if given.json:
+        streams.write_json(_as_json(result, given.explain))
     else:
-        _print(result, explain)
-    if plot is not None:
-        _save_plot(result, plot)
-    if strict and any(run.failed or run.ended_early for run in result.runs):
+        _print(result, given.explain)
+    if given.plot is not None:
+        _save_plot(result, given.plot)
+    if given.strict and any(run.failed or run.ended_early for run in result.runs):
         return 1
-    check |= strict
+    check = given.check or given.strict
     if check and not result.falsified and (unjudged := [v.name for v in result if v.trace is None]):
         raise InputError(f"no simulation could be judged against {unjudged[0]}. Mend the model.")
     return int(check and bool(result.falsified))

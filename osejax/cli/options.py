@@ -1,67 +1,13 @@
-"""The options that several commands share, and the parsers of their values."""
+"""The parsers and checks of options' values."""
 
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
-
-import typer
+from typing import Any, TypeVar
 
 from osejax.errors import InputError
 
 Value = TypeVar("Value")
-
-
-def option(name: str, metavar: str | None, description: str) -> Any:
-    """An option whose description states its default, if it has one."""
-    return typer.Option(name, metavar=metavar, help=description, show_default=False)
-
-
-def argument(metavar: str, description: str) -> Any:
-    """A required argument."""
-    return typer.Argument(metavar=metavar, help=description, show_default=False)
-
-
-ModelName = Annotated[
-    str, argument("MODEL", "integrator, transmission, chasing-cars, file.py:name or an FMU.")
-]
-Json = Annotated[bool, option("--json", None, "Print JSON.")]
-Check = Annotated[bool, option("--check", None, "Exit with 1 if a requirement is violated.")]
-
-Inputs = Annotated[
-    list[str] | None, option("--input", "NAME=LOW:HIGH", "An input's bounds. Repeatable.")
-]
-Horizon = Annotated[float | None, option("--horizon", "SECONDS", "The length of a simulation.")]
-Segments = Annotated[
-    str | None, option("--segments", "N", "The rows in an input, or their times, as in 0,5,20.")
-]
-OutputStep = Annotated[
-    float | None, option("--output-step", "SECONDS", "The time between output samples.")
-]
-Step = Annotated[
-    float | None, option("--step", "SECONDS", "The solver's step, or an FMU's communication step.")
-]
-Interpolation = Annotated[
-    str | None, option("--interpolation", "KIND", "constant, linear or cubic between the rows.")
-]
-Parameters = Annotated[
-    list[str] | None,
-    option("--param", "NAME=VALUE", "Set a parameter or an initial condition. Repeatable."),
-]
-Timeout = Annotated[
-    float | None, option("--timeout", "SECONDS", "A black box's time limit for a simulation.")
-]
-Workers = Annotated[int | None, option("--workers", "N", "A black box's worker processes.")]
-
-Delimiter = Annotated[
-    str | None, option("--delimiter", "CHARACTER", "What separates the cells, or tab or space.")
-]
-DecimalMark = Annotated[str | None, option("--decimal", "MARK", "The decimal mark: . or ,")]
-TimeColumn = Annotated[
-    str | None, option("--time-column", "NAME", "The heading of the time stamps.")
-]
-Hold = Annotated[bool, option("--hold", None, "Let an empty cell keep the last value.")]
-Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
 
 
 def parse_values(name: str, entries: Iterable[str] | None) -> dict[str, float]:

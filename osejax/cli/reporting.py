@@ -1,23 +1,14 @@
 """`osejax report`."""
 
-from pathlib import Path
-from typing import Annotated
-
 import osejax
-from osejax.cli import options, streams
-from osejax.cli.options import argument, option
+from osejax.cli import commands, options, streams
 from osejax.errors import InputError
 
 
-def report(
-    folder: Annotated[Path, argument("DIR", "A stored run, from falsify --out DIR.")],
-    output: Annotated[
-        Path | None, option("--output", "FILE", "Where to write. Default: DIR/report.html.")
-    ] = None,
-) -> None:
+def report(given: commands.Report) -> None:
     """Write a stored run as one self-contained HTML page."""
-    result = osejax.load(folder)
-    output = output or folder / "report.html"
+    result = osejax.load(given.folder)
+    output = given.output or given.folder / "report.html"
     options.check_output_path("--output", output)
     if output.suffix in (".json", ".npz", ".csv"):
         raise InputError(f"the report is a web page, so name it {output.with_suffix('.html')}.")

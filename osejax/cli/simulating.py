@@ -1,14 +1,13 @@
 """`osejax simulate`."""
 
 import functools
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from osejax.cli import options, streams
+from osejax.cli import commands, options, streams
 from osejax.cli.models import open_model, parse_parameters
-from osejax.cli.options import argument
 from osejax.errors import InputError
 from osejax.search.step import FAILURE_REASONS
 from osejax.signals.files import format_trace
@@ -23,53 +22,33 @@ from osejax.systems.model import Model
 from osejax.systems.replaying import Replayer, replayer_for
 
 
-def simulate(
-    model_name: options.ModelName,
-    file: Annotated[
-        str, argument("INPUT.csv", "A time column and one for each input, or - for standard input.")
-    ],
-    horizon: options.Horizon = None,
-    segments: options.Segments = None,
-    output_step: options.OutputStep = None,
-    interpolation: options.Interpolation = None,
-    parameters: options.Parameters = None,
-    inputs: options.Inputs = None,
-    timeout: options.Timeout = None,
-    workers: options.Workers = None,
-    delimiter: options.Delimiter = None,
-    decimal: options.DecimalMark = None,
-    time_column: options.TimeColumn = None,
-    step: options.Step = None,
-    hold: options.Hold = False,
-    sheet: options.Sheet = None,
-) -> None:
-    """Simulate one input in float64, and print the outputs as CSV.
-
-    Options override the settings in the file's comments, and those override the model's.
-    """
-    reading = Options(delimiter, decimal, time_column, hold, sheet)
-    recording = open_recording(options.input_path(file), reading)
+def simulate(given: commands.Simulate) -> None:
+    """Simulate one input in float64, and print the outputs as CSV."""
+    reading = Options(given.delimiter, given.decimal, given.time_column, given.hold, given.sheet)
+    recording = open_recording(options.input_path(given.file), reading)
     in_file = parse_settings(recording.text, recording.name)
-    given = parse_parameters(model_name, parameters)
+    assigned = parse_parameters(given.model_name, given.parameters)
     settings = in_file | options.given(
-        inputs=options.parse_bounds("--input", inputs),
-        horizon=horizon,
-        output_step=output_step,
-        step=step,
-        interpolation=interpolation,
-        parameters=in_file.get("parameters", {}) | given,
-        timeout=timeout,
-        workers=workers,
+        inputs=options.parse_bounds("--input", given.inputs),
+        horizon=given.horizon,
+        output_step=given.output_step,
+        step=given.step,
+        interpolation=given.interpolation,
+        parameters=in_file.get("parameters", {}) | assigned,
+        timeout=given.timeout,
+        workers=given.workers,
     )
-    from_file = {n: v for n, v in in_file.get("parameters", {}).items() if n not in given}
-    compare = functools.partial(_notify_overrides, from_file, None if step else in_file.get("step"))
+    from_file = {n: v for n, v in in_file.get("parameters", {}).items() if n not in assigned}
+    compare = functools.partial(
+        _notify_overrides, from_file, None if given.step else in_file.get("step")
+    )
     with streams.prints_diverted():
-        model = open_model(model_name, settings, needs_bounds=False, as_written=compare)
+        model = open_model(given.model_name, settings, needs_bounds=False, as_written=compare)
         times, rows, _ = parse_input(recording, model.space.names)
-        if options.parse_segments(segments) not in (None, len(times), times.tolist()):
+        if options.parse_segments(given.segments) not in (None, len(times), times.tolist()):
             raise InputError(
-                f"--segments {segments} does not match the {len(times)} rows of {file}. "
-                "Leave it out: the file gives the times."
+                f"--segments {given.segments} does not match the {len(times)} rows of "
+                f"{given.file}. Leave it out: the file gives the times."
             )
         if not np.array_equal(times, model.replace(segments=len(times)).space.times):
             model = model.replace(segments=times.tolist())

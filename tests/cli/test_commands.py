@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from osejax.cli import app
+from osejax.cli import app, commands
+from osejax.search import METHODS
 
 TANK = """
 import osejax
@@ -169,6 +170,19 @@ def test_bad_input_gets_status_2_and_one_message(osejax, words, message):
     assert ending.err.startswith("error: ")
     assert message in ending.err
     assert "Traceback" not in ending.err
+
+
+def test_help_and_usage_errors_import_no_numerical_library():
+    program = (
+        "import sys\n"
+        "from osejax.cli.app import run\n"
+        "lines = ['--help'], ['falsify', '--help'], ['--version'], ['falsify', '--nothing']\n"
+        "assert list(map(run, lines)) == [0, 0, 0, 2]\n"
+        "assert not {'jax', 'numpy'} & sys.modules.keys()"
+    )
+    ending = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert ending.returncode == 0, ending.stderr
+    assert commands.METHOD_NAMES.split(", ") == list(METHODS)
 
 
 @pytest.mark.slow
