@@ -76,9 +76,16 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def current_device() -> Any:
+    """The device that JAX computes on, unless arguments are placed on others."""
+    chosen = jax.config.values["jax_default_device"]
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
+
+
 def on_cpu() -> bool:
     """Whether JAX computes on the CPU, where small batches suit the caches and vector units."""
-    return jax.default_backend() == "cpu"
+    is_chosen = jax.config.values["jax_default_device"] is not None
+    return (current_device().platform if is_chosen else jax.default_backend()) == "cpu"
 
 
 def check_memory(needed: float, job: str, fix: str) -> None:
@@ -102,11 +109,15 @@ def _host_memory() -> int:
         return total
 
 
-@functools.cache
 def compiler_options() -> dict[str, Any]:
-    """The tuning options that suit the default back end and that this jax accepts."""
+    """The tuning options that suit the device and that this jax accepts."""
+    return _cpu_options() if on_cpu() else {}
+
+
+@functools.cache
+def _cpu_options() -> dict[str, Any]:
     accepted = {}
-    for name, value in _CPU_OPTIONS.items() if on_cpu() else ():
+    for name, value in _CPU_OPTIONS.items():
         try:
             jax.jit(lambda: 0).lower().compile({name: value})
         except jax.errors.JaxRuntimeError:
@@ -140,13 +151,13 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
     nested = eqx.filter_jit(precise)
 
     @functools.cache
-    def outermost() -> Callable[..., Any]:
+    def outermost(for_cpu: bool) -> Callable[..., Any]:
         tuned: dict[str, Any] = {"compiler_options": compiler_options(), **options}
         return eqx.filter_jit(precise, **tuned)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         with fresh_constants():
-            return (outermost() if is_top_level() else nested)(*arguments)
+            return (outermost(on_cpu()) if is_top_level() else nested)(*arguments)
 
     return call

@@ -51,6 +51,13 @@ def chosen_devices(*arguments: Any) -> Iterator[None]:
         yield
 
 
+def on_host() -> contextlib.AbstractContextManager[Any]:
+    """Compute on this host's CPU, unless `JAX_PLATFORMS` leaves that out."""
+    if "cpu" not in (jax.config.values["jax_platforms"] or "cpu") or on_cpu():
+        return contextlib.nullcontext()
+    return jax.default_device(jax.local_devices(backend="cpu")[0])
+
+
 def local_mesh() -> Mesh:
     """One device of this host."""
     own = [device for device in _chosen.get() if device.process_index == jax.process_index()]

@@ -17,6 +17,8 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
+from osejax.systems import fusing
+
 # The figures are NVIDIA's, for the H100 SXM.
 _H100 = {
     "core_count": 132,
@@ -108,7 +110,10 @@ def counted(program: str) -> tuple[int, int]:
 @contextlib.contextmanager
 def as_on_a_gpu() -> Iterator[None]:
     """Have osejax make the choices that it makes on the card, although JAX may be on a CPU."""
-    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+    with (
+        mock.patch.object(jax, "default_backend", lambda: "gpu"),
+        mock.patch.object(fusing, "_why_not", lambda *_: ""),  # a described card cannot run a trial
+    ):
         yield
 
 

@@ -144,6 +144,9 @@ class Falsify:
     worst: Annotated[
         bool, option("--worst", None, "Go on minimising the robustness after a violation.")
     ] = False
+    fused: Annotated[
+        bool, option("--fused", None, "Simulate each batch in one GPU kernel, where that can be.")
+    ] = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -41,6 +41,7 @@ def falsify(given: commands.Falsify) -> int:
         search=options.parse_bounds("--search", given.search),
         timeout=given.timeout,
         workers=given.workers,
+        fused=given.fused or None,
     )
     chosen = _method(given.method, method_settings)
     if given.plot is not None:

@@ -61,9 +61,10 @@ def open_model(
     settings = dict(settings)
     record = settings.pop("record", ())
     if _is_fmu(name):
+        fused = settings.pop("fused", False)
         fmu: Any = load_fmu(name, require_bounds=needs_bounds, **settings)
         as_written(fmu.as_exported())
-        return fmu.recording(record)
+        return (fmu.replace(fused=True) if fused else fmu).recording(record)
     as_written(model := _find(name))
     for setting in ("timeout", "workers"):
         if setting in settings and not isinstance(model, BlackBox):

@@ -23,6 +23,7 @@ from osejax.signals.trace import Trace
 from osejax.stl import Formula
 from osejax.stl.syntax.lifting import Lifted, lift
 from osejax.systems import tracing
+from osejax.systems.fusing import version_for_batches
 from osejax.systems.model import JaxModel, Model
 from osejax.trees import is_key, replaced, row_of
 
@@ -145,7 +146,7 @@ def plan_work(
 
 def version_for(model: JaxModel) -> tracing.Version:
     """The model as it is now, when a search sets its searched parameters."""
-    return tracing.version_of(model, model.space.decode(np.zeros(model.space.size))[1])
+    return version_for_batches(model, model.space.decode(np.zeros(model.space.size))[1])
 
 
 def first_jobs(work: Work, sizes: Sizes, keys: UInt32[Array, "jobs 2"]) -> Job:

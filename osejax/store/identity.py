@@ -27,7 +27,7 @@ def describe_job(search: Search) -> dict[str, Any]:
     """The job as JSON values, with the entries that say most about a difference first."""
     task, start = search.task, search.start
     model, (method,) = task.model, task.methods
-    values, code = model._identity()
+    (values, code), version = model._identity(), search.backend.version
     starts = [np.asarray(library.points)[library.slots] for library in start.libraries]
     settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
     job = {
@@ -49,7 +49,7 @@ def describe_job(search: Search) -> dict[str, Any]:
         "start": bool(start.libraries or start.points),
         "digests": {
             "start": digest_of_values([*starts, *start.points]),
-            "model": digest_of_values((search.backend.version, values, digest_of_code(code))),
+            "model": digest_of_values((version and version.digest, values, digest_of_code(code))),
             "parameters": digest_of_values(model.parameters),
             "method": digest_of_values((method, digest_of_code((method, settings)))),
         },

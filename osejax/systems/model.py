@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from osejax.systems.paths import entries, with_entries
 from osejax.trees import replaced
 
 MAX_SAMPLES = 10_000_000
+Fused = bool | Literal["interpret"]
 
 
 class Model(eqx.Module):
@@ -39,6 +40,8 @@ class Model(eqx.Module):
             A dotted name, such as `"env.mass"`, is an entry within a nested parameter.
         requirements: What `falsify` checks when it is given no requirements.
         name: The name that results show.
+        fused: Whether to run a `System`'s batches in one GPU kernel, where the card and the model
+            allow it. `"interpret"` tries that kernel's code on any device, slowly.
     """
 
     space: InputSpace = eqx.field(static=True)
@@ -48,6 +51,7 @@ class Model(eqx.Module):
     name: str = eqx.field(static=True)
     parameters: dict[str, PyTree]
     requirements: Any
+    fused: Fused = eqx.field(static=True, default=False, kw_only=True)
     # The entries that `replace` has set within nested parameters.
     _set_paths: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     _takes_paths: ClassVar[bool] = True
@@ -66,6 +70,7 @@ class Model(eqx.Module):
         search: Bounds | None = None,
         requirements: Any = None,
         name: str = "model",
+        fused: Fused = False,
     ) -> None:
         self.space = InputSpace(inputs, horizon, segments, interpolation, search)
         self.outputs = check_names("output", outputs)
@@ -78,7 +83,7 @@ class Model(eqx.Module):
         self.stamps = _output_grid(horizon, horizon / 100 if output_step is None else output_step)
         self.parameters = as_leaves(parameters or {})
         self.requirements = requirements
-        self.name, self._set_paths = name, ()
+        self.name, self.fused, self._set_paths = name, _checked_fused(fused), ()
 
     def __check_init__(self) -> None:
         self._check_searched()
@@ -155,6 +160,13 @@ class Model(eqx.Module):
             if not shape and (size := np.size(self._defaults()[name])) > 1
         ]
 
+    def _why_not_fused(self) -> str:
+        """What rules out the fused path, if anything in its kind or its settings does."""
+        return "only a System has one"
+
+    def _not_fused(self, reason: str) -> str:
+        return f"{self.name} takes the plain path, not the fused one, as {reason}."
+
     def _identity(self) -> tuple[object, object]:
         """The values and the code that make it this model, beyond the arguments of `Model`."""
         return None, (type(self), self._own_fields())
@@ -203,6 +215,7 @@ class Model(eqx.Module):
         output_step: float | None = None,
         parameters: Mapping[str, PyTree] | None = None,
         search: Bounds | None = None,
+        fused: Fused | None = None,
     ) -> Self:
         """Return a copy with other settings.
 
@@ -234,6 +247,7 @@ class Model(eqx.Module):
                 space.horizon, self.output_step if output_step is None else output_step
             ),
             parameters=values,
+            fused=self.fused if fused is None else _checked_fused(fused),
             _set_paths=tuple(dict.fromkeys([*self._set_paths, *entries(dotted)])),
         )
         changed._check_searched()
@@ -289,6 +303,11 @@ class HostModel(Model):
         simulation has a status other than OK, and NaN outputs from where it failed.
         """
 
+    def _notices(self, signals: Iterable[str]) -> list[str]:
+        return super()._notices(signals) + [self._not_fused(self._why_not_fused())] * bool(
+            self.fused
+        )
+
 
 def check_model(model: object) -> None:
     """Refuse anything that is not a model."""
@@ -314,6 +333,12 @@ def as_leaves(parameters: Mapping[str, PyTree]) -> dict[str, PyTree]:
         name: value if isinstance(value, eqx.Module) else jax.tree.map(convert, value)
         for name, value in parameters.items()
     }
+
+
+def _checked_fused(fused: Fused) -> Fused:
+    if not isinstance(fused, bool | np.bool_) and fused != "interpret":
+        raise InputError(f"fused must be True, False or 'interpret', not {fused!r}.")
+    return fused
 
 
 def _check_visible(given: Mapping[str, PyTree], values: Mapping[str, PyTree]) -> None:

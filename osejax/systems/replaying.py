@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, PyTree
 
-from osejax.devices import chosen_devices, unplaced
+from osejax.backend import on_cpu
+from osejax.devices import chosen_devices, on_host, unplaced
 from osejax.errors import InputError, Notice
 from osejax.signals.trace import Trace
 from osejax.systems.arguments import Found, checked, mismatches_explained
@@ -29,8 +30,9 @@ def replay(
 ) -> Trace:
     """Simulate one input as counterexamples are checked: in float64, at a finer step.
 
-    The arguments are those of `simulate`. The trace holds NumPy arrays, so that it is judged in
-    float64 too. A model that float64 would change or break keeps its precision, with a notice.
+    It runs on the host's CPU. The arguments are those of `simulate`. The trace holds NumPy arrays,
+    so that it is judged in float64 too. A model that float64 would change or break keeps its
+    precision, with a notice.
     """
     with jax.enable_x64(True):
         inputs, parameters = checked(model, inputs, parameters)
@@ -101,6 +103,7 @@ class _Refining(Replayer):
     def __init__(self, model: Model) -> None:
         self._models: list[JaxModel] = [unplaced(model._bare())]  # each finer than the last
         self._versions: dict[int, Version] = {}
+        self._runs_on_host = True
 
     @property
     def depth(self) -> int:
@@ -117,12 +120,20 @@ class _Refining(Replayer):
         self, inputs: np.ndarray, parameters: Mapping[str, PyTree], refinements: int = 1
     ) -> Trace:
         with chosen_devices():
-            parameters = unplaced(as_leaves(parameters))
-            if refinements and not self.notice and not jax.config.values["jax_enable_x64"]:
-                trace = self._in_float64(inputs, parameters, refinements)
-                if trace is not None:
-                    return trace
-            return self._run(inputs, parameters, refinements)
+            if self._runs_on_host and not on_cpu():
+                try:
+                    with on_host():  # one simulation would take a GPU as long as thousands do
+                        return self._trace(inputs, parameters, refinements)
+                except Exception:  # its code may be for a GPU alone; any other error comes again
+                    self._runs_on_host, self.notice = False, ""
+                    self._versions.clear()
+            return self._trace(inputs, parameters, refinements)
+
+    def _trace(self, inputs: np.ndarray, given: Mapping[str, PyTree], refinements: int) -> Trace:
+        parameters, trace = unplaced(as_leaves(given)), None
+        if refinements and not self.notice and not jax.config.values["jax_enable_x64"]:
+            trace = self._in_float64(inputs, parameters, refinements)
+        return self._run(inputs, parameters, refinements) if trace is None else trace
 
     def _in_float64(self, inputs: np.ndarray, parameters: dict, refinements: int) -> Trace | None:
         """The trace, or `None` and a notice if float64 would not run the same model."""

@@ -1,6 +1,7 @@
 """Simulating one input or a population, on any kind of model."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,9 +23,10 @@ from osejax.devices import (
     on_each_device,
     unplaced,
 )
-from osejax.errors import InputError
+from osejax.errors import InputError, Notice
 from osejax.signals.trace import Trace
 from osejax.systems.arguments import Found, checked, mismatches_explained, split_by_member
+from osejax.systems.fusing import version_for_batches
 from osejax.systems.model import HostModel, JaxModel, Model
 from osejax.systems.tracing import Version, run, version_of
 
@@ -56,6 +58,8 @@ def simulate(
     if isinstance(model, HostModel):
         if is_tracing(inputs, parameters):
             raise InputError("a black box runs outside JAX, so jit, vmap and grad do not apply.")
+        if model.fused:
+            warnings.warn(model._not_fused(model._why_not_fused()), Notice, stacklevel=2)
         traces = _on_host(model, np.asarray(inputs), parameters)
     elif not is_top_level():
         traces = _in_jax(model._bare(), inputs, parameters, None)
@@ -99,11 +103,16 @@ def _in_jax(
     mesh: Mesh | None,
 ) -> Trace:
     own, shared = split_by_member(model, parameters, inputs.shape[:-2])
-    member = jax.tree.map(
-        lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), own
-    )
+
+    def one_member(leaf: Array) -> Any:
+        if model.fused and len(leaf):  # its trial needs values
+            return leaf[0]
+        return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype)
+
+    member = jax.tree.map(one_member, own)
     with mismatches_explained(model, member := eqx.combine(member, shared)):
-        version = version_of(model, member)
+        is_alone = inputs.ndim == 2 and mesh is not None  # within `vmap` it may not be
+        version = (version_of if is_alone else version_for_batches)(model, member)
     if inputs.ndim == 2:
         return run_one(model, version, inputs, parameters)
     inputs = inputs.reshape(math.prod(inputs.shape[:-2]), *model.space.shape)

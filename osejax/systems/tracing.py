@@ -30,7 +30,15 @@ from osejax.trees import without_keys
 
 # Part of every cache key in JAX, so that it reaches the model's own `jit`, `scan` and solvers too.
 VERSION = jax.make_user_context(None)
+KERNEL = jax.make_user_context(None)  # the `Kernel` that a system's batches run in, if any
 _repeatable: collections.deque[str] = collections.deque(maxlen=256)
+
+
+class Kernel(NamedTuple):
+    """How the fused path runs."""
+
+    interpret: bool
+    on_trial: bool = False  # then what cannot be fused is an error
 
 
 class Version(NamedTuple):
@@ -40,11 +48,13 @@ class Version(NamedTuple):
         digest: Of its operations and constants, but not of the values of its parameters.
         draws: The width of each random draw and the value of each constant seed.
         float32_draws: Whether it runs with the noise of float32, although it is in float64.
+        kernel: How its batches are fused, if they are.
     """
 
     digest: str
     draws: tuple[int, ...]
     float32_draws: bool
+    kernel: Kernel | None = None
 
 
 def version_of(
@@ -71,7 +81,7 @@ def run(
     parameters: Mapping[str, PyTree],
 ) -> Trace:
     """`model.run` in this version, with a trace that is not finite marked as diverged."""
-    with VERSION(version.digest):
+    with VERSION(version.digest), KERNEL(version.kernel):
         trace = _staged(model, version, inputs, dict(parameters))
     if not isinstance(trace, Trace) or set(model.outputs) - set(trace.names):
         raise InputError(

@@ -1,6 +1,5 @@
 """Take one step of the schedule through the guards that fire in it."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -28,8 +27,9 @@ from osejax.systems.ode.crossings import (
 )
 from osejax.systems.ode.events import Guard
 from osejax.systems.ode.flow import Flow
+from osejax.systems.ode.hints import computed_once, tied_to
 from osejax.systems.ode.jaxprs import depends_on_arguments
-from osejax.systems.ode.loops import capped_while, tied_to
+from osejax.systems.ode.loops import capped_while
 from osejax.systems.ode.state import State, any_of
 from osejax.trees import select
 
@@ -72,39 +72,50 @@ class Partway(NamedTuple):
 def step_through_guards(
     flow: Flow, step: float, x: State, levels: Levels, status: Int[Array, ""]
 ) -> tuple[State, Levels, Int[Array, ""]]:
-    """Take a trial step, go to the earliest event in it, reset, and repeat until the end.
+    """Take the turns of a `Locator` until the step is over."""
+    locator = Locator(flow, step, x, levels)
+    start = locator.start(x, levels, status)
+    end = capped_while(lambda progress: progress.going, locator.turn, start, locator.cap)
+    return end.state, end.levels, locator.stopped(end).status
 
-    `step` is the schedule's usual length, which sets the scale of the tolerances.
+
+class Locator:
+    """Takes a trial step, goes to the earliest event in it, resets, and repeats until the end.
+
+    Args:
+        flow: The motion during the step.
+        step: The schedule's usual length, which sets the scale of the tolerances.
+        x: A state, for its shapes.
+        levels: The guards' levels, for theirs.
+
+    Attributes:
+        checks: Whether events get a second look. Quadratic conditions on modes need none.
+        cap: The most turns in a step.
     """
-    system = flow.system
-    drifts = [_drifts(flow, guard, x) for guard in system.guards]
-    # Quadratic conditions with a `when` of modes need no second look.
-    checked = system.event_refinements or any(drifts) or any(level.ndim for level in levels)
-    eps = float(jnp.finfo(flow.end.dtype).eps)
-    slack = jnp.clip(max(2 * eps, SAME_INSTANT) * flow.end, step * eps**0.5 / 2, step / 16)
-    locator = _Locator(flow, drifts, step, slack)
-    bracket = _no_bracket(slack) if checked else None
-    rest = (flow.length, levels, jnp.int32(0), jnp.full_like(slack, locator.least_blur))
-    left, levels, events, blur, pace, bracket = tied_to(
-        status, (*rest, flow.first_pace(x), bracket)
-    )
-    start = Partway(status == Status.OK, status, left, x, levels, events, blur, pace, bracket)
-    turns = 2 + (_HALVINGS if checked else 0) + (flow.control.cap if flow.control else 0)
-    cap = (system.max_events + 1) * turns if turns > 2 else system.max_events + 3
-    end = capped_while(lambda progress: progress.going, locator.turn, start, cap)
-    return end.state, end.levels, jnp.where(end.going, Status.TOO_MANY_EVENTS, end.status)
 
+    def __init__(self, flow: Flow, step: float, x: State, levels: Levels) -> None:
+        self.flow, self.step, self.least_blur, system = flow, step, step / 256, flow.system
+        self.drifts = [_drifts(flow, guard, x) for guard in system.guards]
+        has_entries = any(level.ndim for level in levels)
+        self.checks = bool(system.event_refinements) or any(self.drifts) or has_entries
+        turns = 2 + (_HALVINGS if self.checks else 0) + (flow.control.cap if flow.control else 0)
+        self.cap = (system.max_events + 1) * turns if turns > 2 else system.max_events + 3
+        eps = float(jnp.finfo(flow.end.dtype).eps)
+        self.slack = jnp.clip(max(2 * eps, SAME_INSTANT) * flow.end, step * eps**0.5 / 2, step / 16)
 
-@dataclasses.dataclass
-class _Locator:
-    flow: Flow
-    drifts: list[bool]
-    step: float
-    slack: Float[Array, ""]
+    def start(self, x: State, levels: Levels, status: Int[Array, ""]) -> Partway:
+        """The start of the step."""
+        bracket = _no_bracket(self.slack) if self.checks else None
+        blur, pace = jnp.full_like(self.slack, self.least_blur), self.flow.first_pace(x)
+        left, rest = tied_to(
+            status, (self.flow.length, (levels, jnp.int32(0), blur, pace, bracket))
+        )
+        return Partway(status == Status.OK, status, left, x, *rest)
 
-    @property
-    def least_blur(self) -> float:
-        return self.step / 256
+    def stopped(self, progress: Partway) -> Partway:
+        """The end of the step, after `cap` turns."""
+        status = jnp.where(progress.going, Status.TOO_MANY_EVENTS, progress.status)
+        return progress._replace(going=jnp.zeros_like(progress.going), status=status)
 
     def turn(self, progress: Partway) -> Partway:
         """Fire one guard, or move on as far as none fires, or find that to be in doubt."""
@@ -131,10 +142,10 @@ class _Locator:
         located = (share >= 0) & (share < PENDING) & keep
         if bracket is not None:
             located &= ~bracket.narrow
-        first = jnp.where(at_once | located, first, -1)
+        first = computed_once(jnp.where(at_once | located, first, -1))
 
         guess = _at_most(share * trial.length, reach)
-        length = jnp.where(located, guess, jnp.where(keep & ~at_once, reach, 0))
+        length = computed_once(jnp.where(located, guess, jnp.where(keep & ~at_once, reach, 0)))
         if bracket is None:
             reached, blur = self._advance(now, length, x), jnp.full_like(left, self.step / 8)
         else:
@@ -251,13 +262,14 @@ class _Locator:
         return select(fired & ~changed, nudge, bracket)
 
 
-def _earliest(crossings: list[Crossing], tie: Array) -> tuple[Float[Array, ""], Int[Array, ""]]:
+def _earliest(crossings: list[Crossing], tie: Array) -> tuple[Float[Array, ""], Float[Array, ""]]:
     """The least share and its guard. Of those within `tie` of each other, the first is taken."""
-    (share, *others), first = [soonest_entry(c, c.share) for c in crossings], jnp.int32(0)
+    share, *others = [soonest_entry(c, c.share) for c in crossings]
+    first = jnp.zeros((), float)  # a real number, for `computed_once`
     for index, own in enumerate(others, 1):
         sooner = own + tie < share
         share, first = jnp.where(sooner, own, share), jnp.where(sooner, index, first)
-    return share, first
+    return computed_once(share), first
 
 
 def _no_bracket(like: Array) -> Bracket:

@@ -8,27 +8,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import equinox.internal as eqxi
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
-from osejax.systems.ode.state import is_key
 from osejax.trees import select
 
 Carry = TypeVar("Carry")
 _FLAT_TURNS = 64  # a longer loop is differentiated in blocks, each of which is skipped whole
-
-
-def tied_to(source: Array, start: Carry) -> Carry:
-    """`start`, made to depend on `source` in form only, which XLA removes again.
-
-    `vmap` and `grad` trace a loop's body anew whenever they find that more of its carry varies,
-    and nested loops multiply that. A carry that varies from the start is traced once.
-    """
-
-    def tie(leaf: Array) -> Array:
-        return leaf if is_key(leaf) else jnp.where(False, source.astype(leaf.dtype), leaf)
-
-    return jax.tree.map(tie, start)
 
 
 def capped_while(

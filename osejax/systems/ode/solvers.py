@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from osejax.backend import on_cpu
 from osejax.systems.ode.implicit import QuietImplicit, has_known_stages
 from osejax.systems.ode.state import State
 
@@ -47,7 +48,7 @@ def explicit_stages(solver: diffrax.AbstractSolver) -> list[Stage] | None:
 def explicit_step(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> State:
     """One Runge-Kutta step of length `h`, without the cost of an error estimate."""
     slopes: list[State] = []
-    if len(stages) > _UNROLLED_STAGES and jax.default_backend() == "cpu":
+    if len(stages) > _UNROLLED_STAGES and on_cpu():
         slopes = _looped_slopes(stages, field, t, h, y)
     else:
         for index, (node, row, _) in enumerate(stages):

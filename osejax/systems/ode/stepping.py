@@ -1,8 +1,8 @@
-"""The time loop that every `System` shares."""
+"""What happens in one step of a `System` and at one sample, whichever loop drives them."""
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,194 +11,227 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from osejax.signals.interpolation import coefficients, polynomial, segment_at
-from osejax.signals.trace import Status, Trace
+from osejax.signals.trace import Status
+from osejax.systems.ode.branches import When
 from osejax.systems.ode.controllers import control_for
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Rule
 from osejax.systems.ode.flow import Bound, Flow, limited
 from osejax.systems.ode.guards import Levels, step_through_guards
-from osejax.systems.ode.jaxprs import depends_on_arguments, hoist
-from osejax.systems.ode.loops import tied_to
+from osejax.systems.ode.hints import tied_to
+from osejax.systems.ode.jaxprs import depends_on_arguments, row_at, tabulate
 from osejax.systems.ode.schedule import as_written, plan_steps
 from osejax.systems.ode.solvers import explicit_stages
 from osejax.systems.ode.state import State, any_of, assign, elements
 from osejax.trees import select
 
+BySegment = Callable[[Int[Array, ""]], Bound]  # a rule, with the inputs of a segment filled in
+_TABULATED_TRACES = 4  # the memory that a rule's tabulated work may take, in traces
 
-class _Step(NamedTuple):
-    """One step of the schedule, with the input segments that it reads."""
+
+class Step(NamedTuple):
+    """Steps of the schedule, with the input segments that they read."""
 
     start: Any
     end: Any
     length: Any
-    taken: Any  # None if all are
+    taken: Any  # false for padding
     ticks: tuple[Any, ...]
     segments: Any  # the one in force at the step's start, or with Simulink's inputs at each stage
     final_segment: Any  # the one in force at its end
 
 
-class _Carry(NamedTuple):
+class Instant(NamedTuple):
+    """Output samples: their times, and the input segments in force at them."""
+
+    time: Any
+    segment: Any
+
+
+class Carry(NamedTuple):
+    """What one step hands to the next."""
+
     state: State
     levels: Levels
     status: Int[Array, ""]
 
 
-def integrate(
-    system: Equations,
-    rows: Float[Array, "segments inputs"],
-    x: State,
-    parameters: dict[str, PyTree],
-    invalid: Any,
-) -> Trace:
-    """Simulate one input from the state `x`, or fail at once if that is `invalid`.
+class Sample(NamedTuple):
+    """What is recorded at output samples."""
 
-    The outputs are NaN from the first sample that follows a failure.
+    outputs: list[Float[Array, "*samples"]]
+    undefined: Bool[Array, "*samples"] | None  # whether a discrete entry has turned NaN
+
+    def packed(self) -> Float[Array, " columns"]:
+        """One sample as one array, which a GPU stores with one launch."""
+        return jnp.stack(self.outputs + ([] if self.undefined is None else [self.undefined]))
+
+    @classmethod
+    def unpacked(cls, columns: Float[Array, "samples columns"], system: Equations) -> "Sample":
+        """Undo `packed`, for all samples."""
+        outputs, count = list(columns.T), len(system.outputs)
+        return cls(outputs[:count], outputs[count] > 0 if outputs[count:] else None)
+
+
+class Rules(NamedTuple):
+    """The rules that run in every step or at every tick."""
+
+    field: BySegment
+    updates: list[BySegment]
+
+
+class Stepper:
+    """One simulation's steps and samples.
+
+    Attributes:
+        steps: Every step, as arrays of shape `(intervals, steps)`.
+        instants: The sample that ends each interval.
+        start: The carry at time zero.
+        first: The outputs at time zero, unless guards may change them and an interval ends there.
+        usual: The usual length of a step, which sets the scale of the guards' tolerances.
     """
-    space, initial = system.space, limited(system, x)
-    steps = _plan(system, _guards_read_inputs(system, initial, parameters))
-    control = control_for(
-        system.controller, system.solver, system.max_substeps, _longest(system), system.refinement
-    )
-    usual = float(steps.length.max()) / system.refinement
-    powers = coefficients(space.times, rows, space.interpolation)
 
-    def bind(rule: Rule, segment: Int[Array, ""]) -> Bound:
-        since, *local = (_row(table, segment) for table in (space.times, *powers))
-
-        def bound(t: Array, x: State) -> PyTree:
-            u = {
-                name: polynomial([power[i] for power in local], t - since)
-                for i, name in enumerate(space.names)
-            }
-            return rule(t, dict(x), u, dict(parameters))
-
-        return bound
-
-    def prepare(rule: Rule, planned: np.ndarray, segments: Array) -> Callable[[Array], Bound]:
-        """Bind a rule for the `segments` of one interval, doing its input-only work just once."""
-        planned, segments = planned.reshape(len(planned), -1), segments.ravel()
-        in_first, in_last = planned == planned[:, :1], planned == planned[:, -1:]
-        if not (in_first | in_last).all():
-            return functools.partial(bind, rule)
-        early, finish = hoist(bind(rule, segments[0]), time[0], initial)
-        if in_first.all():
-            return lambda segment: functools.partial(finish, early)
-        late, _ = hoist(bind(rule, segments[-1]), time[0], initial)
-        return lambda segment: functools.partial(
-            finish, select(segment == segments[0], early, late)
+    def __init__(
+        self,
+        system: Equations,
+        rows: Float[Array, "segments inputs"],
+        x: State,
+        parameters: dict[str, PyTree],
+        invalid: Any,
+    ) -> None:
+        self.system, self._parameters = system, parameters
+        space, initial = system.space, limited(system, x)
+        self.steps = steps = _plan(system, _guards_read_inputs(system, initial, parameters))
+        self.usual = float(steps.length.max()) / system.refinement
+        self._initial, self._control = initial, _control(system)
+        self._segments: tuple[Any, ...] = (
+            space.times,
+            *coefficients(space.times, rows, space.interpolation),
         )
 
-    def read_outputs(t: Array, segment: Array, carry: _Carry) -> list[Array]:
-        values = bind(functools.partial(_outputs, system), segment)(t, carry.state)
-        return [jnp.where(carry.status == Status.OK, value, jnp.nan) for value in values]
+        time, segments = as_written(system.time), segment_at(space.times, system.time)
+        known = time.size - len(steps.start)
+        self.instants = Instant(time[known:], segments[known:].astype(np.int32))
+        zero = Instant(jnp.zeros((), float), int(segments[0]))
+        conditions = (self._bind(g.condition, zero.segment)(zero.time, x) for g in system.guards)
+        levels = tuple(jnp.full(jnp.shape(jnp.asarray(c)), jnp.inf, float) for c in conditions)
+        start = Carry(initial, levels, first_failure(jnp.int32(Status.OK), invalid))
+        self.first = self._outputs(zero, start) if known else None
+        self.start = tied_to(rows.sum(), start)
 
-    @jax.checkpoint  # reverse mode then keeps one state for each output sample
-    def to_next_sample(carry: _Carry, scanned: PyTree) -> tuple[_Carry, Any]:
-        interval, t, segment = scanned
-        field = prepare(system.vector_field, steps.segments, interval.segments)
-        updates = [
-            prepare(logic.update, steps.final_segment, interval.final_segment)
-            for logic in system.sampled
+        self._field = self._tabulated(system.vector_field, steps.segments)
+        self._updates = [self._tabulated(s.update, steps.final_segment) for s in system.sampled]
+
+    def rules(self, interval: Int[Array, ""] | None = None) -> Rules:
+        """The rules for any step or, with their inputs at hand, for the steps of one interval."""
+
+        def by_segment(tabulated: Any, planned: np.ndarray) -> BySegment:
+            look_up, finish = tabulated
+            planned = planned.reshape(len(planned), -1)
+            in_first, in_last = planned == planned[:, :1], planned == planned[:, -1:]
+            if interval is None or not (in_first | in_last).all():
+                return lambda segment: functools.partial(finish, look_up(segment))
+            early = look_up(first := row_at(planned[:, 0], interval))
+            if in_first.all():
+                return lambda segment: functools.partial(finish, early)
+            late = look_up(row_at(planned[:, -1], interval))
+            return lambda segment: functools.partial(finish, select(segment == first, early, late))
+
+        updates = [by_segment(update, self.steps.final_segment) for update in self._updates]
+        return Rules(by_segment(self._field, self.steps.segments), updates)
+
+    def flow(self, rules: Rules, step: Step) -> Flow:
+        """The continuous motion during a step."""
+
+        def field_at(stage: Any) -> Bound:
+            return rules.field(row_at(step.segments, stage if self.system.simulink_inputs else 0))
+
+        bind = functools.partial(self._bind, segment=step.segments[0])
+        return Flow(self.system, self._control, bind, field_at, step.start, step.end, step.length)
+
+    def move(self, whole: Flow, carry: Carry) -> Carry:
+        """Flow through one step, in as many equal parts as the system is refined."""
+        parts = self.system.refinement
+
+        def through(flow: Flow, carry: Carry) -> Carry:
+            if self.system.guards:
+                return Carry(*step_through_guards(flow, self.usual, *carry))
+            x, failed = flow.to_end(carry.state, carry.status == Status.OK)
+            return Carry(x, (), first_failure(carry.status, failed, Status.SOLVER_FAILED))
+
+        def take_part(index: Array, carry: Carry) -> Carry:
+            length = whole.length / parts
+            start = whole.start + index * length
+            end = jnp.where(index + 1 < parts, whole.start + (index + 1) * length, whole.end)
+            return through(dataclasses.replace(whole, start=start, end=end, length=length), carry)
+
+        if parts == 1:
+            return through(whole, carry)
+        return jax.lax.fori_loop(0, parts, take_part, carry)
+
+    def tick(self, rules: Rules, step: Step, carry: Carry, whens: Sequence[When]) -> Carry:
+        """Run the sampled logic that is due at the end of a step, each by its own `when`."""
+        x = carry.state
+        for update, due, when in zip(rules.updates, step.ticks, whens, strict=True):
+
+            def run(x: State, update: BySegment = update) -> State:
+                return limited(self.system, assign(x, update(step.final_segment)(step.end, x)))
+
+            x = when(due, run, x)
+        return carry._replace(state=x)
+
+    def sample(self, instant: Instant, carry: Carry) -> tuple[Carry, Sample]:
+        """Fail the simulation if it has overflowed, and read the outputs.
+
+        An entry that starts as infinity, or a discrete one that starts as NaN, means "not set".
+        """
+        x, initial, continuous = carry.state, self._initial, self.system.continuous
+        overflowed = [~jnp.isfinite(x[name]) & (x[name] != initial[name]) for name in continuous]
+        undefined = [
+            jnp.isnan(value) & ~jnp.isnan(initial[name])
+            for name, value in x.items()
+            if name not in continuous and jax.dtypes.issubdtype(value.dtype, jnp.inexact)
         ]
+        carry = carry._replace(status=first_failure(carry.status, any_of(overflowed)))
+        return carry, Sample(
+            self._outputs(instant, carry), any_of(undefined) if undefined else None
+        )
 
-        def take_step(carry: _Carry, step: _Step) -> _Carry:
-            def field_at(stage: Any) -> Bound:
-                return field(_row(step.segments, stage if system.simulink_inputs else 0))
+    def _outputs(self, instant: Instant, carry: Carry) -> list[Float[Array, ""]]:
+        read = self._bind(functools.partial(_outputs, self.system), instant.segment)
+        is_ok = carry.status == Status.OK
+        return [jnp.where(is_ok, value, jnp.nan) for value in read(instant.time, carry.state)]
 
-            rules = functools.partial(bind, segment=step.segments[0])
-            flow = Flow(system, control, rules, field_at, step.start, step.end, step.length)
-            carry = _flow_in_parts(flow, usual, carry)
-            due = [update(step.final_segment) for update in updates]
-            return carry._replace(state=_tick(system, step, due, carry.state))
+    def _bind(self, rule: Rule, segment: Int[Array, ""] | int) -> Bound:
+        return functools.partial(self._call, rule, row_at(self._segments, segment))
 
-        def unless_padding(carry: _Carry, step: _Step) -> tuple[_Carry, None]:
-            if step.taken is None:
-                return take_step(carry, step), None
-            return jax.lax.cond(step.taken, take_step, lambda carry, _: carry, carry, step), None
+    def _call(self, rule: Rule, segment: tuple[Array, ...], t: Array, x: State) -> PyTree:
+        since, *powers = segment
+        u = {
+            name: polynomial([power[i] for power in powers], t - since)
+            for i, name in enumerate(self.system.space.names)
+        }
+        return rule(t, dict(x), u, dict(self._parameters))
 
-        carry, _ = jax.lax.scan(unless_padding, carry, interval)
-        overflowed, undefined = _faults(system, initial, carry.state)
-        carry = carry._replace(status=_first_failure(carry.status, overflowed, Status.DIVERGED))
-        return carry, (read_outputs(t, segment, carry), undefined)
+    def _tabulated(self, rule: Rule, read: Int[np.ndarray, "*steps"]) -> Any:
+        table = tuple(column[: read.max() + 1] for column in self._segments)
+        room = _TABULATED_TRACES * self.system.time.size * len(self.system.outputs)
+        call = functools.partial(self._call, rule)
+        return tabulate(call, table, room, jnp.zeros((), float), self._initial)
 
-    time = jnp.asarray(as_written(system.time))
-    segments = jnp.asarray(segment_at(space.times, system.time))
-    levels = tuple(
-        jnp.full(jnp.shape(jnp.asarray(bind(g.condition, segments[0])(time[0], x))), jnp.inf, float)
-        for g in system.guards
+
+def first_failure(status: Array, failed: Any, reason: Status = Status.DIVERGED) -> Int[Array, ""]:
+    """The status after a possible failure. An earlier one stays."""
+    if failed is False:
+        return status
+    return jnp.where((status == Status.OK) & failed, jnp.int32(reason), status)
+
+
+def _control(system: Equations) -> Any:
+    longest = min(system.step or system.output_step, system.output_step)
+    return control_for(
+        system.controller, system.solver, system.max_substeps, longest, system.refinement
     )
-    status = _first_failure(jnp.int32(Status.OK), invalid, Status.DIVERGED)
-    start = _Carry(initial, levels, status)
-    known = system.time.size - len(steps.start)  # the first sample, unless guards may change it
-    scanned = (jax.tree.map(jnp.asarray, steps), time[known:], segments[known:])
-    end, (values, undefined) = jax.lax.scan(to_next_sample, tied_to(rows.sum(), start), scanned)
-    if undefined is not None:  # a discrete entry may pass through NaN, but not end there
-        untrusted = undefined[-1] & (jnp.cumsum(undefined) > 0)
-        values = [jnp.where(untrusted, jnp.nan, value) for value in values]
-    if known:
-        first = read_outputs(time[0], segments[0], start)
-        values = [jnp.concatenate([a[None], b]) for a, b in zip(first, values, strict=True)]
-    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
-    poison = sum((0 * value).sum() for value in values)
-    status = _first_failure(end.status, jnp.isnan(poison), Status.DIVERGED)
-    signals = dict(zip(system.outputs, values, strict=True))
-    return Trace(system.stamps, signals, integer=system.integer_outputs, status=status)
-
-
-def _flow_in_parts(whole: Flow, usual: float, carry: _Carry) -> _Carry:
-    """Flow through one step, in as many equal parts as the system is refined."""
-    system, parts = whole.system, whole.system.refinement
-
-    def flow_through(flow: Flow, carry: _Carry) -> _Carry:
-        if system.guards:
-            return _Carry(*step_through_guards(flow, usual, *carry))
-        x, failed = flow.to_end(carry.state, carry.status == Status.OK)
-        return _Carry(x, (), _first_failure(carry.status, failed, Status.SOLVER_FAILED))
-
-    def take_part(index: Array, carry: _Carry) -> _Carry:
-        length = whole.length / parts
-        start = whole.start + index * length
-        end = jnp.where(index + 1 < parts, whole.start + (index + 1) * length, whole.end)
-        return flow_through(dataclasses.replace(whole, start=start, end=end, length=length), carry)
-
-    return (
-        flow_through(whole, carry) if parts == 1 else jax.lax.fori_loop(0, parts, take_part, carry)
-    )
-
-
-def _tick(system: Equations, step: _Step, updates: list[Bound], x: State) -> State:
-    """Run the sampled logic that is due at the end of a step."""
-    for update, due in zip(updates, step.ticks, strict=True):
-
-        def tick(x: State, update: Bound = update) -> State:
-            return limited(system, assign(x, update(step.end, x)))
-
-        x = jax.lax.cond(due, tick, lambda x: x, x)
-    return x
-
-
-def _faults(system: Equations, initial: State, x: State) -> tuple[Any, Bool[Array, ""] | None]:
-    """Whether a continuous entry has overflowed, and whether a discrete one has turned NaN.
-
-    An entry that starts as infinity, or a discrete one that starts as NaN, stands for "not set".
-    """
-    overflowed = [~jnp.isfinite(x[name]) & (x[name] != initial[name]) for name in system.continuous]
-    undefined = [
-        jnp.isnan(value) & ~jnp.isnan(initial[name])
-        for name, value in x.items()
-        if name not in system.continuous and jax.dtypes.issubdtype(value.dtype, jnp.inexact)
-    ]
-    return any_of(overflowed), any_of(undefined) if undefined else None
-
-
-def _row(table: Any, index: Int[Array, ""] | int) -> Array:
-    return jax.lax.dynamic_index_in_dim(
-        jnp.asarray(table), index, keepdims=False, allow_negative_indices=False
-    )
-
-
-def _longest(system: Equations) -> float:
-    return min(system.step or system.output_step, system.output_step)
 
 
 def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, PyTree]) -> bool:
@@ -211,8 +244,7 @@ def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, PyTre
     )
 
 
-def _plan(system: Equations, reads_inputs: bool) -> _Step:
-    """Every step of a simulation, as arrays of shape `(intervals, steps)`."""
+def _plan(system: Equations, reads_inputs: bool) -> Step:
     times, per_stage = system.space.times, system.simulink_inputs
     periods = [logic.period for logic in system.sampled]
     jumps = times[:0] if per_stage else np.union1d(times, system.step_ts)
@@ -223,7 +255,7 @@ def _plan(system: Equations, reads_inputs: bool) -> _Step:
     nodes = [node for node, *_ in explicit_stages(system.solver) or ()] if per_stage else [0.0]
     instants = start[..., None] + (end - start)[..., None] * nodes
     segments, final = (segment_at(times, at).astype(np.int32) for at in (instants, end))
-    return _Step(start, end, end - start, None if taken.all() else taken, ticks, segments, final)
+    return Step(start, end, end - start, taken, ticks, segments, final)
 
 
 def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: PyTree) -> list[Array]:
@@ -234,9 +266,3 @@ def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: PyTree) 
         **(system.output(t, dict(x), dict(u), parameters) if system.output is not None else {}),
     }
     return [jnp.asarray(known[name], float) for name in system.outputs]
-
-
-def _first_failure(status: Array, failed: Any, reason: Status) -> Array:
-    if failed is False:
-        return status
-    return jnp.where((status == Status.OK) & failed, jnp.int32(reason), status)

@@ -16,12 +16,12 @@ from osejax.systems.ode.compatibility import checked_solver
 from osejax.systems.ode.controllers import fixed_instants
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Guard, Rule, Sampled
+from osejax.systems.ode.hints import tied_to
 from osejax.systems.ode.inspection import check_initial_value, inspect_system
-from osejax.systems.ode.loops import tied_to
+from osejax.systems.ode.integration import integrate
 from osejax.systems.ode.nesting import flattened, holds_entries, leaves_of, on_flat_state
 from osejax.systems.ode.solvers import explicit_stages
 from osejax.systems.ode.state import State, any_of, initial_state, is_whole
-from osejax.systems.ode.stepping import integrate
 from osejax.trees import replaced
 
 REPLAY_REFINEMENT = 5
@@ -177,6 +177,10 @@ class System(Equations):
             state,
             *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None),
         ]
+
+    def _why_not_fused(self) -> str:
+        is_fixed = self.controller is None and explicit_stages(self.solver)
+        return "" if is_fixed else "that needs an explicit Runge-Kutta solver and fixed steps"
 
     def _settings(self) -> dict[str, Any]:
         return super()._settings() | ({} if self.step is None else {"step": self.step})

@@ -1,0 +1,1 @@
+"""Whole simulations in one GPU kernel, which is generated from the jaxpr of the loop over time."""

@@ -1,0 +1,89 @@
+"""One simulation of a `System`, by the loop over time that suits the device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from osejax.backend import on_cpu
+from osejax.signals.trace import Trace
+from osejax.systems.ode.branches import by_branch, by_selection
+from osejax.systems.ode.equations import Equations
+from osejax.systems.ode.hints import tied_to
+from osejax.systems.ode.intervals import by_intervals
+from osejax.systems.ode.state import State
+from osejax.systems.ode.stepping import Sample, Stepper, first_failure
+from osejax.systems.ode.turns import by_turns
+from osejax.systems.tracing import KERNEL
+from osejax.trees import without_keys
+
+
+def integrate(
+    system: Equations,
+    rows: Float[Array, "segments inputs"],
+    x: State,
+    parameters: dict[str, PyTree],
+    invalid: Any,
+) -> Trace:
+    """Simulate one input from the state `x`, or fail at once if that is `invalid`.
+
+    The outputs are NaN from the first sample that follows a failure.
+    """
+    stepper = Stepper(system, rows, x, parameters, invalid)
+    status, (values, undefined) = _through_time(stepper)
+    if undefined is not None:  # a discrete entry may pass through NaN, but not end there
+        untrusted = undefined[-1] & (jnp.cumsum(undefined) > 0)
+        values = [jnp.where(untrusted, jnp.nan, value) for value in values]
+    if stepper.first is not None:
+        values = [jnp.concatenate([a[None], b]) for a, b in zip(stepper.first, values, strict=True)]
+    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
+    poison = sum((0 * value).sum() for value in values)
+    status = first_failure(status, jnp.isnan(poison))
+    signals = dict(zip(system.outputs, values, strict=True))
+    return Trace(system.stamps, signals, integer=system.integer_outputs, status=status)
+
+
+def _through_time(stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
+    system, kernel = stepper.system, KERNEL.value
+    if kernel:
+        from osejax.systems.ode.fused.kernel import fused_scan  # Pallas is slow to import
+
+        scan = functools.partial(fused_scan, kernel)
+        return _differentiated_as(lambda: by_intervals(stepper, by_branch, scan=scan), stepper)
+    if system.guards and system.refinement == 1 and not on_cpu():
+        return _differentiated_as(lambda: by_turns(stepper), stepper)
+    return _differentiable(stepper)
+
+
+def _differentiable(stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
+    if on_cpu():
+        return by_intervals(stepper, by_branch)
+    # Each turn of a loop costs a launch, and each step that is written out costs its compiling.
+    unroll = next(n for n in (2, 3, 1) if stepper.steps.start.shape[1] % n == 0)
+    return by_intervals(stepper, by_selection, 1 if stepper.system.guards else unroll)
+
+
+def _differentiated_as(loop: Callable[[], Any], stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
+    """The result of a loop that has no derivative, or under `grad` and `jvp` the usual loop's."""
+    return _first(tuple(map(eqx.filter_closure_convert, (loop, lambda: _differentiable(stepper)))))
+
+
+@eqx.filter_custom_jvp
+def _first(loops: tuple[Callable[[], Any], ...]) -> Any:
+    return _run(loops, 0)
+
+
+@_first.def_jvp
+def _second(primals: PyTree, tangents: PyTree) -> PyTree:
+    return eqx.filter_jvp(lambda loops: _run(loops, 1), primals, tangents)
+
+
+def _run(loops: tuple[Callable[[], Any], ...], which: int) -> Any:
+    """`vmap` takes it on trust that both loops map the same axes. Tying makes that the first."""
+    arrays = without_keys(jax.tree.leaves(eqx.filter(loops, eqx.is_array)))
+    source = sum(array.ravel()[:1].sum().real.astype(float) for array in arrays)
+    return tied_to(jax.lax.stop_gradient(jnp.asarray(source)), loops[which]())
