@@ -5,25 +5,34 @@ import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import platformdirs
 import psutil
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Bool
 
 from osejax.constants import fresh_constants
 from osejax.errors import InputError, Notice, check_count
 
 CACHE_BYTES = 2**30
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_FOR_SMALL_KERNELS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters take a third less time
+    # Waking another thread takes longer than such a kernel does.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 # XLA reads these only at start-up.
 _START_UP_OPTIONS = (
     "xla_cpu_small_while_loop_byte_threshold=1000000000",  # time loops become one kernel
     "xla_cpu_disable_loop_unrolling=1",  # unrolling doubles the compile time and gains nothing
 )
+Value = TypeVar("Value")
 
 
 def configure(*, cores: int | None = None, cache: bool | str | os.PathLike[str] = True) -> None:
@@ -88,6 +97,21 @@ def on_cpu() -> bool:
     return (current_device().platform if is_chosen else jax.default_backend()) == "cpu"
 
 
+def fuses_loops() -> bool:
+    """Whether a loop is one kernel on this CPU, as after `configure`, so that turns cost little."""
+    return on_cpu() and _START_UP_OPTIONS[0] in os.environ.get("XLA_FLAGS", "")
+
+
+def if_needed(
+    needed: Bool[Array, ""], compute: Callable[[], Value], skip: Callable[[], Value]
+) -> Value:
+    """`compute()`, or on a CPU `skip()` where that gives the same, as it must unless `needed`.
+
+    A GPU would have to wait for the host to take the branch, which costs more than it saves.
+    """
+    return jax.lax.cond(eqxi.unvmap_any(needed), compute, skip) if on_cpu() else compute()
+
+
 def check_memory(needed: float, job: str, fix: str) -> None:
     """Refuse a job of `needed` bytes that this host's devices could not hold."""
     limits: list[Any] = [
@@ -109,21 +133,25 @@ def _host_memory() -> int:
         return total
 
 
-def compiler_options() -> dict[str, Any]:
+def compiler_options(small_kernels: bool = False) -> dict[str, Any]:
     """The tuning options that suit the device and that this jax accepts."""
-    return _cpu_options() if on_cpu() else {}
+    return _cpu_options(small_kernels) if on_cpu() else {}
 
 
 @functools.cache
-def _cpu_options() -> dict[str, Any]:
-    accepted = {}
-    for name, value in _CPU_OPTIONS.items():
-        try:
-            jax.jit(lambda: 0).lower().compile({name: value})
-        except jax.errors.JaxRuntimeError:
-            continue
-        accepted[name] = value
-    return accepted
+def _cpu_options(small_kernels: bool) -> dict[str, Any]:
+    wanted = _CPU_OPTIONS | (_FOR_SMALL_KERNELS if small_kernels else {})
+    if _accepts(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if _accepts({name: value})}
+
+
+def _accepts(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile(options)
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def is_tracing(*arguments: Any) -> bool:
@@ -139,8 +167,16 @@ def is_top_level() -> bool:
         return bool(now == get_opaque_trace_state())
 
 
-def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any]:
-    """`eqx.filter_jit` with `compiler_options`, which JAX allows only on the outermost `jit`."""
+def tuned_jit(
+    function: Callable[..., Any], *, donates: bool = False, small_kernels: bool = False
+) -> Callable[..., Any]:
+    """`eqx.filter_jit` with `compiler_options`, which JAX allows only on the outermost `jit`.
+
+    Args:
+        function: What to compile.
+        donates: Whether it may write over all of its arguments but the first.
+        small_kernels: Whether it has hundreds of those, as a round of a search has.
+    """
 
     @functools.wraps(function)
     def precise(*arguments: Any) -> Any:
@@ -152,8 +188,8 @@ def tuned_jit(function: Callable[..., Any], **options: Any) -> Callable[..., Any
 
     @functools.cache
     def outermost(for_cpu: bool) -> Callable[..., Any]:
-        tuned: dict[str, Any] = {"compiler_options": compiler_options(), **options}
-        return eqx.filter_jit(precise, **tuned)
+        tuned: dict[str, Any] = {"compiler_options": compiler_options(small_kernels)}
+        return eqx.filter_jit(precise, donate="all-except-first" if donates else "none", **tuned)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 AnyArray: TypeAlias = np.ndarray | Array
-# Time comes first. Within a stack of steps, the first axis of the batch is that of the steps.
 Scores: TypeAlias = Float[AnyArray, "time *batch"]
 Truths: TypeAlias = Bool[AnyArray, "time *batch"]
 

@@ -46,8 +46,12 @@ class Semantics(abc.ABC):
         rows = [self.scales.rows[step.node] for step in steps]
         return inverses[rows[0] : rows[0] + 1] if len(rows) == 1 else inverses[np.array(rows)]
 
-    def adjusted(self, margin: Scores, steps: list[Step], span: Span) -> Scores:
-        """The margins that `predicate` gets: those of one step, or of several along axis 1."""
+    def lacking(self, step: Step) -> float:
+        """What to take off a predicate's margin."""
+        return 0.0
+
+    def adjusted(self, margin: Scores, span: Span) -> Scores:
+        """The margins that `predicate` gets."""
         return margin
 
     @abc.abstractmethod
@@ -79,7 +83,7 @@ class Semantics(abc.ABC):
         joined = self.over(scores, window, every=True)
         return self.weighted(joined, along_time(window.sizes, joined))
 
-    def weighted(self, joined: Scores, sizes: np.ndarray) -> Scores:
+    def weighted(self, joined: Scores, sizes: AnyArray) -> Scores:
         """The score of `always`, from `both` of the samples in windows of these sizes."""
         return joined
 
@@ -120,7 +124,9 @@ class Semantics(abc.ABC):
         if step.is_predicate:
             margin, holds = self.margins.compare(step.node, step.span)
             margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
-            margin = self.adjusted(margin, [step], step.span)
+            if lacking := self.lacking(step):
+                margin = margin - lacking
+            margin = self.adjusted(margin, step.span)
             return self.predicate(margin, holds, self.inverse_scales([step])[0])
         if not operands:
             return self.margins.full(step.span, self.true if step.every else self.false)

@@ -5,10 +5,11 @@ from types import ModuleType
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from osejax.backend import on_cpu
 from osejax.signals.trace import Trace
 from osejax.stl.semantics.arrays import AnyArray, Scores, Truths
 from osejax.stl.semantics.base import Semantics
-from osejax.stl.semantics.folds import pad
+from osejax.stl.semantics.folds import fold_all, pad
 from osejax.stl.semantics.plan import Step
 from osejax.stl.semantics.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics.scoring import (
@@ -19,7 +20,7 @@ from osejax.stl.semantics.scoring import (
     shaped_like,
 )
 from osejax.stl.syntax.formula import Formula
-from osejax.stl.windows import Span, Window
+from osejax.stl.windows import Window
 
 # Keeps a predicate that fails by a margin of 0 apart from one that holds.
 _LEAST_SHORTFALL = 1e-12
@@ -30,17 +31,13 @@ class Shortfall(Semantics):
 
     true, false = 0.0, np.inf
 
-    def adjusted(self, margin: Scores, steps: list[Step], span: Span) -> Scores:
+    def lacking(self, step: Step) -> float:
         """Count whole numbers in whole steps: gear 3 lacks 1 of `gear > 3`, at a margin of 0."""
-
-        def lacking(step: Step) -> float:
-            if not self.margins.is_whole(step.node):
-                return 0.0
-            if step.node.op in ("==", "!="):
-                return 0.5
-            return float((step.node.op in ("<", ">")) == step.positive)
-
-        return margin - self.margins.per_member(list(map(lacking, steps))).astype(margin.dtype)
+        if not self.margins.is_whole(step.node):
+            return 0.0
+        if step.node.op in ("==", "!="):
+            return 0.5
+        return float((step.node.op in ("<", ">")) == step.positive)
 
     def predicate(self, margin: Scores, holds: Truths, inverse_scale: AnyArray | None) -> Array:
         """The scaled shortfall; infinite where the margin is undefined."""
@@ -57,11 +54,13 @@ class Shortfall(Semantics):
 
     def reduce(self, scores: Scores, every: bool) -> Scores:
         """The sum or the least."""
+        if self.xp is not np and on_cpu():
+            return fold_all(self.both if every else self.either, scores)
         return (self.xp.sum if every else self.xp.min)(scores, axis=0, keepdims=True)
 
-    def weighted(self, joined: Scores, sizes: np.ndarray) -> Scores:
+    def weighted(self, joined: Scores, sizes: AnyArray) -> Scores:
         """The mean over the window."""
-        return joined * (1 / np.maximum(sizes, 1)).astype(self.margins.dtype)
+        return joined * (1 / self.xp.maximum(sizes, 1)).astype(self.margins.dtype)
 
     def until(self, hold: Scores, goal: Scores, window: Window) -> Scores:
         """Each sample of `hold` weighs as it would in a mean over the longest wait."""

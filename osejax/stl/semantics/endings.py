@@ -3,10 +3,10 @@
 from types import ModuleType
 from typing import cast
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from osejax.backend import if_needed
 from osejax.signals.trace import Status, Trace
 from osejax.stl.semantics.arrays import AnyArray
 
@@ -35,9 +35,10 @@ def produced(xp: ModuleType, trace: Trace) -> Int[Array, "*batch"]:
     size, partial = trace.time.size, xp.asarray(is_partial(trace))
 
     def count() -> Array:
-        instants, first = xp.arange(size, dtype=np.int32), xp.full(partial.shape, size, np.int32)
+        finite = xp.ones((*partial.shape, size), bool)
         for values in trace.values:
-            first = xp.minimum(first, xp.where(xp.isfinite(values), size, instants).min(-1))
+            finite &= xp.isfinite(values)
+        first = xp.where(finite, size, xp.arange(size, dtype=np.int32)).min(-1)
         is_marked = (first < size) | (trace.status == Status.ENDED_OFF_GRID)
         return xp.where(partial, xp.where(is_marked, first, 0), size).astype(np.int32)
 
@@ -47,7 +48,7 @@ def produced(xp: ModuleType, trace: Trace) -> Int[Array, "*batch"]:
     if xp is np:
         return count() if partial.any() else whole()
     # Only the host weighs a last sample that lies between two instants: see `moved_back`.
-    return jax.lax.cond(partial.any(), count, whole) - (trace.status == Status.ENDED_OFF_GRID)
+    return if_needed(partial.any(), count, whole) - (trace.status == Status.ENDED_OFF_GRID)
 
 
 def moved_back(trace: Trace) -> Trace:

@@ -6,12 +6,14 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from osejax.backend import on_cpu
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
 from osejax.stl.semantics.arrays import AnyArray, Scores, Truths, along_time
 from osejax.stl.semantics.base import Semantics
 from osejax.stl.semantics.endings import is_partial, moved_back, produced
-from osejax.stl.semantics.plan import Plan, Step
+from osejax.stl.semantics.folds import fold_all
+from osejax.stl.semantics.plan import Plan
 from osejax.stl.semantics.scoring import (
     Formulas,
     as_tuple,
@@ -41,7 +43,7 @@ class Exact(Semantics):
         may_be_partial = xp is not np or np.any(is_partial(trace))
         self.produced = produced(xp, trace) if may_be_partial else None
 
-    def adjusted(self, margin: Scores, steps: list[Step], span: Span) -> Scores:
+    def adjusted(self, margin: Scores, span: Span) -> Scores:
         """Infinite at the samples that were not produced."""
         if self.produced is None:
             return margin
@@ -72,12 +74,13 @@ class Exact(Semantics):
 
     def reduce(self, scores: Scores, every: bool) -> Scores:
         """The lowest or highest score."""
+        if self.xp is not np and on_cpu():
+            return fold_all(self.both if every else self.either, scores)
         extreme = (self.xp.min if every else self.xp.max)(scores, axis=0, keepdims=True)
         if self.xp is np:
             return extreme
-        # XLA's minimum may drop a NaN. The CPU vectorises this sum, and would not `any`.
-        undefined = self.xp.isnan(scores).sum(0, dtype=np.float32, keepdims=True) > 0
-        return self.xp.where(undefined, np.nan, extreme)
+        # XLA's minimum may drop a NaN.
+        return self.xp.where(self.xp.isnan(scores).any(0, keepdims=True), np.nan, extreme)
 
     def without_nudge(self, scores: Scores) -> Array:
         """The robustness that `scores` stand for."""

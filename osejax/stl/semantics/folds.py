@@ -1,5 +1,6 @@
 """Combining the samples of every window in O(n log w) or better."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple
@@ -56,6 +57,18 @@ def fold(xp: ModuleType, monoid: Monoid, samples: Parts, window: Window) -> Part
             piece = tuple(part[offset : offset + count] for part in blocks)
             total = monoid.join(total, piece) if total else piece
     return total
+
+
+def fold_all(join: Callable[[Scores, Scores], Scores], scores: Scores) -> Scores:
+    """Join all samples into one, in any order, by halving.
+
+    A CPU fuses this with the code around it and keeps NaN, as its own reductions do not.
+    """
+    odd = []
+    while half := len(scores) // 2:
+        odd += [scores[-1:]] if len(scores) % 2 else []
+        scores = join(scores[:half], scores[half : 2 * half])
+    return functools.reduce(join, odd, scores)
 
 
 def pad(xp: ModuleType, parts: Parts, fills: tuple[float, ...], length: int) -> Parts:

@@ -4,13 +4,16 @@ import functools
 import operator
 from collections.abc import Callable, Sequence
 from types import ModuleType
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from osejax.errors import InputError
 from osejax.signals.trace import Trace
-from osejax.stl.semantics.arrays import Scores, Truths
+from osejax.stl.semantics.arrays import AnyArray, Scores, Truths
 from osejax.stl.syntax.nodes import BINDING, Node, is_whole, signal_names, terms
 from osejax.stl.windows import Span
 
@@ -20,6 +23,26 @@ _BINARY = {
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
     **{"==": operator.eq, "!=": operator.ne},
 }
+
+
+class Threshold(NamedTuple):
+    """A comparison with a number, as data, so that one program serves all of them.
+
+    Attributes:
+        form: The sign of the margin, whether it tests equality, the slack of such a test, and
+            whether it holds below, at and above the number. A CPU vectorises these best as floats.
+    """
+
+    number: Float[AnyArray, "*members"]
+    form: Float[AnyArray, "*members 6"]
+
+    def compare(self, left: Scores) -> tuple[Scores, Truths]:
+        """As `Margins.compare`, for one member."""
+        sign, is_equality, slack, below, at, above = self.form
+        difference = left - self.number
+        margin = sign * jnp.where(is_equality > 0, abs(difference) - slack, difference)
+        truth = jnp.where(left < self.number, below, jnp.where(left > self.number, above, at))
+        return margin, truth > 0
 
 
 class Margins:
@@ -88,22 +111,16 @@ class Margins:
         margin = self.xp.asarray(margin, self.dtype)
         return self.xp.broadcast_to(margin, shape), self.xp.asarray(holds)
 
-    def compare_each(self, predicates: list[Node], left: Scores) -> tuple[Scores, Truths]:
-        """`compare` for predicates with a number on the right, side by side along axis 1."""
+    def thresholds(self, signed: Sequence[tuple[Node, bool]]) -> Threshold:
+        """A row for each predicate with a number on the right, or if not positive its negation."""
 
-        def among(*ops: str) -> np.ndarray:
-            return self.per_member([predicate.op in ops for predicate in predicates])
+        def form(predicate: Node, positive: bool) -> tuple[float, ...]:
+            sign = -1 if (predicate.op in ("<", "<=", "==")) == positive else 1
+            truths = (_BINARY[predicate.op](left, 0) == positive for left in (-1, 0, 1))
+            return sign, predicate.op in ("==", "!="), 0.5 * self.is_whole(predicate), *truths
 
-        right = self._numbers(predicates).reshape(-1, *[1] * len(self.batch))
-        slack = self.per_member([0.5 * self.is_whole(p) for p in predicates]).astype(self.dtype)
-        margin = self.xp.where(among("==", "!="), self.xp.abs(left - right) - slack, left - right)
-        holds = (left < right) & among("<", "<=", "!=") | (left > right) & among(">", ">=", "!=")
-        holds |= (left == right) & among("<=", ">=", "==")
-        return self.xp.where(among("<", "<=", "=="), -margin, margin), holds
-
-    def per_member(self, values: Sequence[float]) -> np.ndarray:
-        """One value for each member of a stack, shaped to broadcast over time and the batch."""
-        return np.reshape(values, (-1, *[1] * len(self.batch)))
+        forms = np.array([form(*member) for member in signed], self.dtype)
+        return Threshold(self._numbers([predicate for predicate, _ in signed]), forms)
 
     def is_whole(self, node: Node) -> bool:
         """Whether an expression, or both sides of a predicate, can only be whole numbers."""

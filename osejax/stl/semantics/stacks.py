@@ -1,31 +1,37 @@
 """Scoring many like steps at once, so that dozens of requirements compile to a few kernels.
 
 Step by step, each window and each result is a kernel of its own, and a search spends longer
-compiling them than running them. Here, like steps lie side by side along a second axis.
+compiling them than running them. Here, like steps are the members of a stack, and share one
+program. A GPU runs it for all members at once, and a CPU for each in turn, within its cache.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PyTree
 
-from osejax.stl.semantics.arrays import Scores
+from osejax.backend import on_cpu
+from osejax.stl.semantics.arrays import AnyArray, Scores
 from osejax.stl.semantics.base import Semantics
 from osejax.stl.semantics.plan import Plan, Step
 from osejax.stl.syntax.nodes import Node
 from osejax.stl.windows import Span
 
+Stacked: TypeAlias = Float[AnyArray, "members time *batch"]
+
 # Stacks hold every step's scores in memory, which pays only for many steps on small arrays.
 _FEWEST_STEPS = 24
-_MOST_SCORES = 2**24
+_MOST_SCORES, _MOST_SCORES_ON_GPU = 2**24, 2**29
 
 
 def worth_stacking(plan: Plan, batch: tuple[int, ...]) -> bool:
     """Whether `score_roots` suits a plan better than scoring it step by step."""
     scores = len(plan.steps) * max(step.span[1] for step in plan.steps) * np.prod(batch)
-    return len(plan.steps) >= _FEWEST_STEPS and bool(scores <= _MOST_SCORES)
+    most = _MOST_SCORES if on_cpu() else _MOST_SCORES_ON_GPU
+    return len(plan.steps) >= _FEWEST_STEPS and bool(scores <= most)
 
 
 def score_roots(semantics: Semantics, plan: Plan) -> Float[Array, "*batch formulas"]:
@@ -33,7 +39,7 @@ def score_roots(semantics: Semantics, plan: Plan) -> Float[Array, "*batch formul
     stacks = _Stacks(semantics)
     for group in _groups(plan):
         stacks.score(group)
-    return jnp.moveaxis(stacks.read(plan.roots, (0, 1))[0], 0, -1)
+    return jnp.moveaxis(stacks.each(lambda scores: scores[0], [plan.roots], [(0, 1)]), 0, -1)
 
 
 def _is_threshold(step: Step) -> bool:
@@ -78,62 +84,89 @@ def _hull(spans: Sequence[Span]) -> Span:
 
 def _fit(values: Scores, has: Span, wanted: Span) -> Scores:
     """Cut `values` to another span, with zeros at instants that nothing will use."""
-    start, stop = (min(max(edge, has[0]), has[1]) for edge in wanted)
-    before = min(max(has[0] - wanted[0], 0), wanted[1] - wanted[0])
-    after = wanted[1] - wanted[0] - before - (stop - start)
-    values = values[start - has[0] : stop - has[0]]
-    return jnp.pad(values, [(before, after)] + [(0, 0)] * (values.ndim - 1))
+    if has == wanted:
+        return values
+    edges = (has[0] - wanted[0], wanted[1] - has[1], 0)
+    if max(has[0], wanted[0]) >= min(has[1], wanted[1]):
+        return jnp.zeros((wanted[1] - wanted[0], *values.shape[1:]), values.dtype)
+    return jax.lax.pad(values, values.dtype.type(0), [edges] + [(0, 0, 0)] * (values.ndim - 1))
 
 
-def _take(values: Scores, members: Sequence[int]) -> Scores:
-    if list(members) == list(range(members[0], members[0] + len(members))):
-        return values[:, members[0] : members[0] + len(members)]
-    return jnp.asarray(values).at[:, np.array(members, np.int32)].get(mode="promise_in_bounds")
+def _row(stack: Stacked, row: Int[Array, ""]) -> Scores:
+    return jax.lax.dynamic_index_in_dim(stack, row, keepdims=False, allow_negative_indices=False)
+
+
+def _for_members(function: Callable[[PyTree], Scores], table: PyTree) -> Stacked:
+    """Stack `function` of each row of a table."""
+    if len(jax.tree.leaves(table)[0]) == 1:
+        return function(jax.tree.map(lambda column: column[0], table))[None]
+    return jax.lax.map(function, table) if on_cpu() else jax.vmap(function)(table)
 
 
 class _Stack(NamedTuple):
     span: Span
-    scores: Scores
+    scores: Stacked
 
 
 class _Stacks:
     def __init__(self, semantics: Semantics) -> None:
         self.semantics, self.margins = semantics, semantics.margins
         self.stacks: list[_Stack] = []
-        self.places: dict[Step, tuple[int, int]] = {}
+        self.places: dict[Step, tuple[int, int]] = {}  # a stack, and a row of it
 
     def score(self, group: list[Step]) -> None:
         step, span = group[0], _hull([member.span for member in group])
         if _is_threshold(step):
             scores = self._thresholds(group, span)
         elif step.is_predicate:
-            scores = self.semantics.score(step, [])[:, None]
+            scores = self.semantics.score(step, [])[None]
         elif not step.operands:
             value = self.semantics.true if step.every else self.semantics.false
-            scores = self._full(span, len(group), value)
+            scores = jnp.stack([self.margins.full(span, value)] * len(group))
         elif _is_reduction(step):
             scores = self._reductions(group)
         else:
             needs = step.needs if step.window else (span,) * len(step.operands)
-            columns = zip(*(member.operands for member in group), strict=True)
-            scores = self.semantics.score(step, list(map(self.read, columns, needs)))
+            columns = list(zip(*(member.operands for member in group), strict=True))
+            scores = self.each(lambda *read: self.semantics.score(step, list(read)), columns, needs)
         self.places.update({member: (len(self.stacks), row) for row, member in enumerate(group)})
         self.stacks.append(_Stack(span, scores))
 
-    def read(self, steps: Sequence[Step], span: Span) -> Scores:
-        if span[0] == span[1]:
-            return self._full(span, len(steps), 0.0)
-        places = [self.places[step] for step in steps]
-        ordered = sorted(places)
-        pieces = []
-        for source in dict.fromkeys(source for source, _ in ordered):
-            has, scores = self.stacks[source]
-            rows = [row for other, row in ordered if other == source]
-            pieces.append(_fit(_take(scores, rows), has, span))
-        positions = np.argsort(sorted(range(len(places)), key=places.__getitem__))
-        return _take(jnp.concatenate(pieces, axis=1), positions.tolist())
+    def each(
+        self,
+        function: Callable[..., Scores],
+        columns: Sequence[Sequence[Step]],
+        spans: Sequence[Span],
+        *extras: np.ndarray,
+    ) -> Stacked:
+        """Stack `function` of each member's step in each column, and of its row of `extras`."""
+        readers, tables = zip(*map(self._reader, columns, spans), strict=True)
 
-    def _thresholds(self, group: list[Step], span: Span) -> Scores:
+        def one(row: PyTree) -> Scores:
+            own = (read(place) for read, place in zip(readers, row[0], strict=True))
+            return function(*own, *row[1])
+
+        return _for_members(one, (tables, extras))
+
+    def _reader(
+        self, steps: Sequence[Step], span: Span
+    ) -> tuple[Callable[[Array], Scores], Int[np.ndarray, "members 2"]]:
+        """A function that reads the scores at a place, and the place of each of some steps."""
+        if span[0] == span[1]:
+            return lambda _: self.margins.full(span, 0.0), np.zeros((len(steps), 2), np.int32)
+        places = np.array([self.places[step] for step in steps], np.int32)
+        sources, places[:, 0] = np.unique(places[:, 0], return_inverse=True)
+        stacks = [self.stacks[source] for source in sources]
+
+        # Selecting among the stacks fuses with what follows, where joining them would copy all.
+        def read(place: Int[Array, " 2"]) -> Scores:
+            source, row = place
+            offered = [_fit(_row(scores, row), has, span) for has, scores in stacks]
+            return jax.lax.select_n(source, *offered)
+
+        return read, places
+
+    def _thresholds(self, group: list[Step], span: Span) -> Stacked:
         """Predicates that compare an expression with a number."""
         spans: dict[Node, list[Span]] = {}
         for step in group:
@@ -143,26 +176,34 @@ class _Stacks:
             has = _hull(needed)
             values = self.margins.expression(side, has) + self.margins.full(has, 0.0)
             sides.append(_fit(values, has, span))
+        semantics, lefts = self.semantics, jnp.stack(sides)
         rows = {side: row for row, side in enumerate(spans)}
-        left = _take(jnp.stack(sides, axis=1), [rows[step.node.operands[0]] for step in group])
-        margin, holds = self.margins.compare_each([step.node for step in group], left)
-        positive = self.margins.per_member([step.positive for step in group])
-        scales = self.semantics.inverse_scales(group).reshape(positive.shape)
-        margin = self.semantics.adjusted(jnp.where(positive, margin, -margin), group, span)
-        return self.semantics.predicate(margin, holds == positive, scales)
 
-    def _reductions(self, group: list[Step]) -> Scores:
-        """Windows that are each needed at one instant, as one reduction under a mask."""
+        def one(member: PyTree) -> Scores:
+            row, threshold, lacking, inverse_scale = member
+            margin, holds = threshold.compare(_row(lefts, row))
+            margin = semantics.adjusted(margin - lacking, span)
+            return semantics.predicate(margin, holds, inverse_scale)
+
+        table = (
+            np.array([rows[step.node.operands[0]] for step in group], np.int32),
+            self.margins.thresholds([(step.node, step.positive) for step in group]),
+            np.array(list(map(semantics.lacking, group)), self.margins.dtype),
+            semantics.inverse_scales(group),
+        )
+        return _for_members(one, table)
+
+    def _reductions(self, group: list[Step]) -> Stacked:
+        """Windows that are each needed at one instant, as reductions under a mask."""
         semantics, every = self.semantics, group[0].every
-        span = _hull([step.needs[0] for step in group])
-        low, high = (self.margins.per_member([s.needs[0][i] for s in group]) for i in (0, 1))
-        scores = self.read([step.operands[0] for step in group], span)
-        instants = jnp.arange(*span, dtype=np.int32).reshape(-1, *[1] * low.ndim)
-        inside = (low <= instants) & (instants < high)
-        neutral = semantics.true if every else semantics.false
-        joined = semantics.reduce(jnp.where(inside, scores, neutral), every)
-        return semantics.weighted(joined, high - low) if every else joined
+        needs = [step.needs[0] for step in group]
+        span, neutral = _hull(needs), semantics.true if every else semantics.false
 
-    def _full(self, span: Span, members: int, value: float) -> Scores:
-        shape = (span[1] - span[0], members, *self.margins.batch)
-        return jnp.full(shape, value, self.margins.dtype)
+        def one(scores: Scores, low: Int[Array, ""], high: Int[Array, ""]) -> Scores:
+            instants = span[0] + jax.lax.broadcasted_iota(np.int32, scores.shape, 0)
+            inside = (low <= instants) & (instants < high)
+            joined = semantics.reduce(jnp.where(inside, scores, neutral), every)
+            return semantics.weighted(joined, high - low) if every else joined
+
+        operands = [step.operands[0] for step in group]
+        return self.each(one, [operands], [span], *np.array(needs, np.int32).T)
