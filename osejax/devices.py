@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
@@ -91,6 +92,22 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh | None, spec: Partit
     if mesh is None or mesh.size == 1:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+
+
+def gathered(tree: Any) -> Any:
+    """Within `on_each_device`, the rows of all devices. Whole numbers must be below 2**24.
+
+    The arrays travel as one, since each exchange makes every device wait for the slowest.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    columns = [leaf.reshape(len(leaf), -1).astype(float) for leaf in leaves]
+    joined = jax.lax.all_gather(jnp.concatenate(columns, 1), AXIS, tiled=True)
+    parts = jax.lax.split(joined, [part.shape[1] for part in columns], 1)
+    return jax.tree.map(
+        lambda part, leaf: part.reshape(-1, *leaf.shape[1:]).astype(leaf.dtype),
+        jax.tree.unflatten(structure, parts),
+        tree,
+    )
 
 
 def block_size(rows: int, trace_bytes: int) -> int:

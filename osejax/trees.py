@@ -1,5 +1,6 @@
 """Operations on whole pytrees and modules."""
 
+from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
@@ -29,6 +30,13 @@ def row_of(tree: Tree, index: object) -> Tree:
     """The tree with each of its arrays indexed."""
     place = (*index, ...) if isinstance(index, tuple) else (index, ...)  # which keeps arrays arrays
     return jax.tree.map(lambda leaf: leaf[place] if eqx.is_array(leaf) else leaf, tree)
+
+
+def map_rows(function: Callable[..., Tree], *trees: PyTree) -> Tree:
+    """`eqx.filter_vmap`, but a single row is not batched, which would turn slices into gathers."""
+    if len(next(filter(eqx.is_array, jax.tree.leaves(trees)))) > 1:
+        return eqx.filter_vmap(function)(*trees)
+    return row_of(function(*row_of(trees, 0)), None)
 
 
 def is_key(leaf: object) -> bool:

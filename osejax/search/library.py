@@ -5,11 +5,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from osejax.backend import on_cpu
 from osejax.errors import InputError, check_count, unknown_name
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Stamps, Status, Trace, check_names
@@ -76,22 +78,20 @@ class Library(eqx.Module):
     ) -> Self:
         """Return the library with a batch added, or just its rows in `where`."""
         where = jnp.ones(len(points), bool) if where is None else where
+        values = jnp.zeros((*self.lower.shape, len(points)), self.values.dtype)
+        if self.outputs:
+            values = jnp.stack([traces[name].T for name in self.outputs]).astype(values.dtype)
         rank, count = jnp.cumsum(where) - 1, where.sum(dtype=jnp.int32)
         survives = where & (rank >= count - self.capacity)
         slots = jnp.where(survives, (self.added + rank) % self.capacity, self.capacity)
-        values = jnp.zeros((len(points), *self.lower.shape), self.values.dtype)
-        if self.outputs:
-            values = jnp.stack([traces[name] for name in self.outputs], 1).astype(values.dtype)
-        counts = (where & (traces.status == Status.OK))[:, None, None]
+        counts = where & (traces.status == Status.OK)
         return dataclasses.replace(
             self,
             points=jnp.asarray(self.points).at[slots].set(points, mode="drop"),
             status=jnp.asarray(self.status).at[slots].set(traces.status, mode="drop"),
-            values=jnp.asarray(self.values)
-            .at[..., slots]
-            .set(jnp.moveaxis(values, 0, -1), mode="drop"),
-            lower=jnp.minimum(self.lower, jnp.where(counts, values, jnp.inf).min(0)),
-            upper=jnp.maximum(self.upper, jnp.where(counts, values, -jnp.inf).max(0)),
+            values=_written(jnp.asarray(self.values), slots, values),
+            lower=jnp.minimum(self.lower, jnp.where(counts, values, jnp.inf).min(-1)),
+            upper=jnp.maximum(self.upper, jnp.where(counts, values, -jnp.inf).max(-1)),
             added=self.added + count,
         )
 
@@ -161,6 +161,36 @@ class Library(eqx.Module):
         is_known = np.shape(self.added) == () and not isinstance(self.added, jax.core.Tracer)
         filled = f"{len(self):,} traces, " if is_known and eqx.is_array(self.added) else ""
         return f"Library({filled}capacity {self.capacity:,}; {', '.join(self.outputs)})"
+
+
+def _written(
+    ring: Float[Array, "outputs time capacity"],
+    slots: Int[Array, " batch"],
+    values: Float[Array, "outputs time batch"],
+) -> Float[Array, "outputs time capacity"]:
+    """The ring with values in slots that follow each other round it. Those past its end drop out.
+
+    A CPU would scatter one slot at a time, each across the whole ring. So it rewrites a window of
+    slots instead, and a second one if they wrap round.
+    """
+    capacity, width = ring.shape[-1], len(slots)
+    if not on_cpu() or width > capacity:
+        return ring.at[..., slots].set(values, mode="drop")
+    first = slots[(slots < capacity).argmax()]
+
+    def write(turn: Int[Array, ""], ring: Array) -> Array:
+        start = jnp.where(turn == 0, jnp.minimum(first, capacity - width), 0)
+        source = (
+            jnp.full(width, width)
+            .at[slots - start]
+            .set(jnp.arange(width), mode="drop", wrap_negative_indices=False)
+        )
+        is_new = source < width
+        old = jax.lax.dynamic_slice_in_dim(ring, start, width, -1)
+        new = jnp.where(is_new, values.at[..., source].get(mode="clip"), old)
+        return jax.lax.dynamic_update_slice_in_dim(ring, new, start, -1)
+
+    return jax.lax.fori_loop(0, 1 + eqxi.unvmap_any((slots < first).any()), write, ring)
 
 
 def merged(libraries: Sequence[Library]) -> Library:

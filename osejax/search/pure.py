@@ -25,7 +25,7 @@ from osejax.stl import robustness
 from osejax.stl.semantics.smooth import smooth_scores
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import JaxModel, Model, check_model
-from osejax.trees import Carried, row_of, select
+from osejax.trees import Carried, map_rows, row_of, select
 
 
 class Outcome(eqx.Module):
@@ -219,7 +219,7 @@ def _all_rounds(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome
     jobs, first = jax.lax.while_loop(
         # Under `vmap`, a test for each member would select over whole libraries in every round.
         lambda carry: eqxi.unvmap_any(is_busy(carry[0], work.limits).any()),
-        lambda carry: jax.vmap(_believe)(one_round(work, carry[0]), carry[1]),
+        lambda carry: map_rows(_believe, one_round(work, carry[0]), carry[1]),
         (jobs, _First(jobs.best_simulation, jobs.best_point, jobs.best_robustness)),
     )
     # At a robustness of zero, the earliest of equals may not be a violation.

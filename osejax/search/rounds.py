@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from osejax.backend import on_cpu
-from osejax.devices import AXIS, SPLIT, WHOLE, block_size, on_each_device, place
+from osejax.devices import AXIS, SPLIT, WHOLE, block_size, gathered, on_each_device, place
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Problem
@@ -25,7 +25,7 @@ from osejax.stl.syntax.lifting import Lifted, lift
 from osejax.systems import tracing
 from osejax.systems.fusing import version_for_batches
 from osejax.systems.model import JaxModel, Model
-from osejax.trees import is_key, replaced, row_of
+from osejax.trees import is_key, map_rows, replaced, row_of
 
 _CPU_STRAGGLERS = 32  # jobs for single requirements finish unevenly and leave wide blocks empty
 Value = TypeVar("Value")
@@ -87,7 +87,7 @@ class Work(NamedTuple):
         def one(aims: Array, method: Method, *arguments: PyTree) -> Value:
             return step(self.problem(aims), method, *arguments)
 
-        return eqx.filter_vmap(one)(self.aims, self.methods, *arguments)
+        return map_rows(one, self.aims, self.methods, *arguments)
 
     def on_devices(self, step: Callable[["Work", PyTree], Job], rows: PyTree) -> Job:
         """Run `step(work, rows)` on each device, with that device's jobs."""
@@ -161,7 +161,7 @@ def first_jobs(work: Work, sizes: Sizes, keys: UInt32[Array, "jobs 2"]) -> Job:
 
 def prepare(work: Work, jobs: Job) -> tuple[Job, Bool[Array, "jobs batch"]]:
     """The part of a round that comes before the simulations, and the rows that are due."""
-    return work.for_each(propose, jax.vmap(record)(jobs), work.limits)
+    return work.for_each(propose, map_rows(record, jobs), work.limits)
 
 
 def one_round(work: Work, jobs: Job) -> Job:
@@ -174,17 +174,25 @@ def _simulate_due(work: Work, jobs: Job, due: Bool[Array, "jobs batch"]) -> Batc
     """Pack the due rows of all jobs into full blocks, so that finished jobs cost no simulation."""
     sharers = 1 if work.placement.splits_jobs else work.placement.devices
     total, stride = due.size, work.block * sharers
-    (queue,) = jnp.nonzero(due.ravel(), size=-(-total // stride) * stride, fill_value=total)
 
-    def run_block(index: Array, batch: Batch) -> Batch:
-        rows = jax.lax.dynamic_slice_in_dim(queue, index * stride, stride)
+    def simulated(rows: Int[Array, " stride"]) -> Batch:
         own = jnp.minimum(rows, total - 1)
         if sharers > 1:
             own = own.reshape(sharers, -1)[jax.lax.axis_index(AXIS)]
         done = _simulate_rows(work, jobs, *jnp.divmod(own, due.shape[1]))
-        if sharers > 1:
-            done = jax.lax.all_gather(done, AXIS, tiled=True)
-        places = jnp.divmod(rows, due.shape[1])
+        return gathered(done) if sharers > 1 else done
+
+    def merge(old: Array, new: Array) -> Array:
+        is_due = due.reshape(*due.shape, *[1] * (old.ndim - 2))
+        return jnp.where(is_due, new[:total].reshape(old.shape), old)
+
+    if total <= stride:  # no loop, whose every test a GPU would wait for
+        return jax.tree.map(merge, jobs.batch, simulated(jnp.arange(stride)))
+    (queue,) = jnp.nonzero(due.ravel(), size=-(-total // stride) * stride, fill_value=total)
+
+    def run_block(index: Array, batch: Batch) -> Batch:
+        rows = jax.lax.dynamic_slice_in_dim(queue, index * stride, stride)
+        places, done = jnp.divmod(rows, due.shape[1]), simulated(rows)
         return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), batch, done)
 
     return jax.lax.fori_loop(0, eqxi.unvmap_max(-(-due.sum() // stride)), run_block, jobs.batch)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Points, Problem
+from osejax.search.methods.nearest import Query, nearest_slots, ranked
 from osejax.search.methods.perturbation import Perturbing, perturb
 from osejax.search.methods.targets import for_each_target
 from osejax.signals.trace import check_names
@@ -73,14 +74,17 @@ def feature_distance(library: Library, target: Target) -> Float[Array, " capacit
 
     An instant at which all traces agree adds nothing.
     """
-    total = jnp.zeros(library.capacity, library.values.dtype)
-    for (i, j), _ in np.ndenumerate(np.empty(target.values.shape)):
-        at = target.outputs[i], target.instants[j]
-        width = library.upper[at] - library.lower[at]
-        counts = target.active[j] & (width > 0)
-        weight = jnp.where(counts, 1 / jnp.where(counts, width, 1), 0)
-        total += ((library.values[at] - target.values[i, j]) * weight) ** 2
-    return total
+    query, table = _query(library, target), jax.lax.collapse(jnp.asarray(library.values), 0, 2)
+    return query.distance([table[row] for row in query.rows])
+
+
+def _query(library: Library, target: Target) -> Query:
+    # A point that does not count reads the first one's samples, which are in the cache by then.
+    instants = jnp.where(target.active, target.instants, target.instants[0])
+    rows = (target.outputs[:, None] * library.lower.shape[1] + instants).ravel()
+    width = jnp.ravel(library.upper - library.lower)[rows]
+    counts = jnp.tile(target.active, len(target.outputs)) & (width > 0)
+    return Query(rows, target.values.ravel(), jnp.where(counts, 1 / jnp.where(counts, width, 1), 0))
 
 
 @eqx.filter_jit
@@ -88,10 +92,14 @@ def nearest_trace(
     library: Library, target: Target, metric: Metric = feature_distance
 ) -> Int[Array, ""]:
     """The slot of the successful simulation that is nearest to the target; of equals, the first."""
-    distance = metric(library, target)
-    largest = jnp.finfo(distance.dtype).max
-    distance = jnp.where(distance < largest, distance, largest)
-    return first_least(jnp.where(library.usable, distance, jnp.inf))
+    return first_least(ranked(metric(library, target), library.usable))
+
+
+def nearest_traces(library: Library, targets: Target) -> Int[Array, " targets"]:
+    """`nearest_trace` by `feature_distance` for a batch of targets, from the filled slots alone."""
+    queries = jax.vmap(_query, (None, 0))(library, targets)
+    filled = jnp.minimum(library.added, library.capacity)
+    return nearest_slots(jax.lax.collapse(library.values, 0, 2), library.usable, filled, queries)
 
 
 def first_least(distance: Float[Array, " capacity"]) -> Int[Array, ""]:
@@ -154,7 +162,10 @@ class OSE(Perturbing):
         """Steps (a) to (c) of Algorithm 3, for each point of the batch."""
         aim_keys, step_keys, fresh_keys = jax.random.split(key, (3, self.batch_size))
         targets = jax.vmap(lambda k: self.target(k, library, self.outputs, self.levels))(aim_keys)
-        parents = for_each_target(lambda target: self.select(library, target, self.metric), targets)
+        if eqx.tree_equal((self.select, self.metric), (nearest_trace, feature_distance)):
+            parents = nearest_traces(library, targets)
+        else:
+            parents = for_each_target(lambda one: self.select(library, one, self.metric), targets)
         children = jax.vmap(lambda k, point: self.mutate(k, point, self.crossover, self.scale))(
             step_keys, library.points[parents]
         )

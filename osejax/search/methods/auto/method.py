@@ -17,10 +17,9 @@ from osejax.search.methods.auto.leads import Leads
 from osejax.search.methods.auto.mutations import MUTATIONS, Family, mutate
 from osejax.search.methods.auto.normalisation import Normalisation
 from osejax.search.methods.nonuniform import sample_nonuniform
-from osejax.search.methods.ose import nearest_trace, sample_target
+from osejax.search.methods.ose import nearest_traces, sample_target
 from osejax.search.methods.perturbation import as_real, check_size, perturb
 from osejax.search.methods.seen import Seen
-from osejax.search.methods.targets import for_each_target
 from osejax.stl import predicates, violation_distance
 from osejax.systems.model import HostModel, Model
 
@@ -196,5 +195,5 @@ def _explored(key: Array, library: Library, uniform: Points) -> Points:
     target_key, step_key = jax.random.split(key)
     keys = jax.random.split(target_key, max(len(uniform) // 8, 1))
     targets = jax.vmap(lambda key: sample_target(key, library))(keys)
-    parents = for_each_target(lambda target: nearest_trace(library, target), targets)
+    parents = nearest_traces(library, targets)
     return perturb(step_key, jnp.resize(library.points[parents], uniform.shape))

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from osejax.backend import if_needed
 from osejax.search.method import Batch, Problem
 from osejax.stl import predicate_scales, predicates
 from osejax.trees import select
@@ -34,6 +35,9 @@ class Normalisation(NamedTuple):
 
     def updated(self, problem: Problem, batch: Batch) -> "Normalisation":
         """The normalisation after a batch."""
+        return if_needed(~self.ready, lambda: self._pooled(problem, batch), lambda: self)
+
+    def _pooled(self, problem: Problem, batch: Batch) -> "Normalisation":
         values, added = _values(problem, batch), batch.ok.sum(dtype=jnp.int32)
         share = added / (self.successes + added)
         shift = values.mean(1, where=batch.ok) - self.mean

@@ -1,0 +1,104 @@
+"""The nearest of a library's slots to each of many targets, by a weighted Euclidean distance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from osejax.backend import on_cpu
+
+_LANES = 512  # slots that a CPU compares at a time
+
+
+class Query(NamedTuple):
+    """A target's coordinates: a row of the table for each, with its value and its weight."""
+
+    rows: Int[Array, "*targets coordinates"]
+    values: Float[Array, "*targets coordinates"]
+    weights: Float[Array, "*targets coordinates"]
+
+    def distance(self, read: list[Float[Array, " slots"]]) -> Float[Array, " slots"]:
+        """One target's squared distance from some slots, given its rows of those."""
+        terms = zip(read, self.values, self.weights, strict=True)
+        first, *others = (((row - value) * weight) ** 2 for row, value, weight in terms)
+        return sum(others, first)
+
+
+def ranked(distance: Float[Array, " slots"], usable: Bool[Array, " slots"]) -> Array:
+    """The distance, made finite in just the usable slots, so that any of those wins."""
+    largest = jnp.finfo(distance.dtype).max
+    return jnp.where(usable, jnp.where(distance < largest, distance, largest), jnp.inf)
+
+
+def nearest_slots(
+    table: Float[Array, "rows slots"],
+    usable: Bool[Array, " slots"],
+    filled: Int[Array, ""],
+    queries: Query,
+) -> Int[Array, " targets"]:
+    """For each query, the first of its nearest usable slots. All lie among the first `filled`."""
+    if on_cpu():
+        owners = jnp.zeros(len(queries.rows), jnp.int32)
+        return _in_turn(table, usable[None], filled, owners, queries)
+
+    # XLA fuses the reads into the reduction, so the distances are never stored.
+    def nearest(query: Query) -> Int[Array, ""]:
+        return ranked(query.distance([table[row] for row in query.rows]), usable).argmin()
+
+    return jax.vmap(nearest)(queries)
+
+
+@jax.custom_batching.custom_vmap
+def _in_turn(
+    table: Float[Array, "rows slots"],
+    usable: Bool[Array, "libraries slots"],
+    filled: Int[Array, ""],
+    owners: Int[Array, " targets"],
+    queries: Query,
+) -> Int[Array, " targets"]:
+    """One pass over the filled slots for each query, in which each lane keeps its own nearest."""
+    slots = table.shape[1]
+    lanes = min(_LANES, slots)
+
+    def nearest(target: tuple[Array, Query]) -> Int[Array, ""]:
+        owner, query = target
+
+        def compare(turn: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+            start = jnp.minimum(turn * lanes, slots - lanes).astype(jnp.int32)
+
+            def read(array: Array, row: Array) -> Array:
+                corner = row.astype(jnp.int32), start
+                return jax.lax.dynamic_slice(
+                    array, corner, (1, lanes), allow_negative_indices=False
+                )[0]
+
+            distance = query.distance([read(table, row) for row in query.rows])
+            distance = ranked(distance, read(usable, owner))
+            return jnp.minimum(distance, best[0]), jnp.where(distance < best[0], start, best[1])
+
+        nothing = jnp.full(lanes, jnp.inf, table.dtype), jnp.zeros(lanes, jnp.int32)
+        least, starts = jax.lax.fori_loop(0, -(-filled // lanes), compare, nothing)
+        places = starts + jnp.arange(lanes, dtype=jnp.int32)
+        return jnp.where(least == least.min(), places, slots).min()
+
+    return jax.lax.map(nearest, (owners, queries))
+
+
+@_in_turn.def_vmap
+def _for_runs(runs: int, mapped: PyTree, *arguments: PyTree) -> tuple[Array, bool]:
+    """Make one table of the runs' libraries, since slicing is far quicker than gathering."""
+    table, usable, filled, *targets = arguments
+    owners, queries = jax.tree.map(
+        lambda leaf, is_mapped: leaf if is_mapped else jnp.broadcast_to(leaf, (runs, *leaf.shape)),
+        targets,
+        list(mapped[3:]),
+    )
+    run = jnp.arange(runs, dtype=jnp.int32)[:, None]
+    if mapped[0]:
+        queries = queries._replace(rows=queries.rows + run[..., None] * table.shape[1])
+    if mapped[1]:
+        owners = owners + run * usable.shape[1]
+    table, usable = (array.reshape(-1, array.shape[-1]) for array in (table, usable))
+    flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), (owners, queries))
+    return _in_turn(table, usable, filled.max(), *flat).reshape(runs, -1), True
