@@ -46,6 +46,7 @@ def main(ready: Callable[[], None]) -> NoReturn:
         from osejax.backend import configure
 
         gc.freeze()  # what is imported stays, so the collector need never visit it
+        gc.set_threshold(100_000)  # tracing makes many objects, and little garbage
         gc.enable()
         if isinstance(given, commands.Falsify | commands.Simulate):
             configure()

@@ -24,7 +24,7 @@ from osejax.systems.model import HostModel, Model
 from osejax.systems.replaying import replayer_for
 
 PATIENCE = 10  # simulations that may all fail before the model is taken to be broken
-_prepare = tuned_jit(prepare, donate="all-except-first")
+_prepare = tuned_jit(prepare, small_kernels=True, donates=True)
 
 
 class BlackBoxBackend:

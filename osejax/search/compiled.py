@@ -48,7 +48,7 @@ def run_chunk(work_and_rounds: tuple[Work, Int[Array, ""]], jobs: Job) -> Job:
     return work.on_devices(on_device, jobs)
 
 
-_run_chunk = tuned_jit(run_chunk, small_kernels=True, donate="all-except-first")
+_run_chunk = tuned_jit(run_chunk, small_kernels=True, donates=True)
 
 
 class CompiledBackend:

@@ -25,7 +25,7 @@ from osejax.systems.model import JaxModel
 from osejax.trees import keys_as_in, row_of, without_keys
 
 _MOST_ROUNDS, _MOST_RECENT = 1024, 2**20  # between two readings of the robustness history
-_begin = tuned_jit(first_jobs)
+_begin = tuned_jit(first_jobs, small_kernels=True)
 _record = jax.jit(jax.vmap(step.record), donate_argnums=0)
 
 

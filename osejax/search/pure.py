@@ -202,7 +202,7 @@ class _First(eqx.Module):
     robustness: Float[Array, "jobs aims"]
 
 
-@tuned_jit
+@functools.partial(tuned_jit, small_kernels=True)
 def _search(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome:
     """`_all_rounds`, with no derivative by anything that it reads, even through a closure."""
     closed, shapes = jax.make_jaxpr(lambda: _all_rounds(work, sizes, words), return_shape=True)()

@@ -80,6 +80,21 @@ def test_many_requirements_compiled_together_score_as_they_do_alone():
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
+def test_long_traces_score_in_blocks_as_they_do_alone():
+    formula = stl.parse("always[0,5000] (eventually[0,3000] (always[0,200] (x > 1)))")
+    x = np.random.default_rng(0).normal(size=(5, 7, 9000)).cumsum(-1).astype("float32")
+    x[1, 2, 8100] = np.nan
+
+    def trace(x):
+        return Trace(np.arange(9000.0), {"x": x})
+
+    found = stl.robustness(formula, trace(jnp.asarray(x)))
+    np.testing.assert_array_equal(found, stl.robustness(formula, trace(x)))
+    slope = jax.grad(lambda x: stl.smooth_robustness(formula, trace(x), 0.5).sum())
+    np.testing.assert_allclose(slope(x)[-1, -1], slope(x[-1, -1]), atol=1e-5)
+
+
 def test_robustness_matches_rtamt():
     rtamt = pytest.importorskip("rtamt")
     rng = np.random.default_rng(0)

@@ -1,11 +1,11 @@
 """Projected gradient descent on smooth robustness."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from osejax.errors import InputError, check_count
@@ -18,7 +18,12 @@ from osejax.stl.semantics.smooth import smooth_scores
 from osejax.systems.model import Model
 from osejax.trees import select
 
-_ADAM = optax.adam(0.15, b1=0.5, b2=0.9)
+
+@functools.cache
+def _adam() -> Any:
+    import optax  # which the other methods need not wait for
+
+    return optax.adam(0.15, b1=0.5, b2=0.9)
 
 
 class Descent(NamedTuple):
@@ -55,12 +60,14 @@ class Gradient(Method):
     """
 
     per_requirement: ClassVar[bool] = True
-    optimiser: optax.GradientTransformation = eqx.field(default=_ADAM, static=True)
+    optimiser: Any = eqx.field(default_factory=_adam, static=True)
     temperature: ArrayLike = eqx.field(default=0.5, converter=as_real)
     cooling: ArrayLike = eqx.field(default=0.9, converter=as_real)
     patience: int = eqx.field(default=15, static=True)
 
     def __check_init__(self) -> None:
+        import optax
+
         if not isinstance(self.optimiser, optax.GradientTransformation):
             raise InputError("optimiser must be an optax optimiser, such as optax.adam(0.1).")
         check_size("temperature", self.temperature)

@@ -16,6 +16,7 @@ from osejax.stl.semantics.scoring import (
     Formulas,
     as_tuple,
     first_instant,
+    in_blocks,
     on_host_or_device,
     shaped_like,
 )
@@ -78,6 +79,7 @@ class Shortfall(Semantics):
 
 
 @on_host_or_device
+@in_blocks
 def _violation_distance(
     xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace, scale: AnyArray | None
 ) -> Array:

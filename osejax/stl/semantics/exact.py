@@ -18,6 +18,7 @@ from osejax.stl.semantics.scoring import (
     Formulas,
     as_tuple,
     first_instant,
+    in_blocks,
     on_host_or_device,
     plan_for,
     require_trace,
@@ -108,6 +109,7 @@ class Weak(Exact):
 
 
 @on_host_or_device
+@in_blocks
 def _evaluate(
     xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace, single: bool
 ) -> tuple[Array, Array]:

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from osejax.backend import on_cpu
+from osejax.backend import fuses_loops, on_cpu
 from osejax.stl.semantics.arrays import Scores, along_time
 from osejax.stl.windows import Window
 
 Parts = tuple[Scores, ...]
-_WIDE = 16  # samples; narrower windows take too few doublings to repay two scans
+_WIDE, _VERY_WIDE = 16, 128  # samples; narrower windows take too few doublings to repay two scans
 
 
 class Monoid(NamedTuple):
@@ -39,15 +39,15 @@ def fold(xp: ModuleType, monoid: Monoid, samples: Parts, window: Window) -> Part
         return _fold_uneven(xp, monoid, samples, window)
     count, width = window.count, window.width
     blocks = pad(xp, samples, monoid.empty, count + width - 1)
+    # A smooth until, which has two parts, depends on the order of its joins. Keep that the same.
+    if xp is not np and len(samples) == 1 and _repays_scans(monoid, width):
+        return _fold_by_scans(monoid, blocks, count, width)
     if monoid.overlaps:
         covered = 1
         while covered < width:
             shift = min(covered, width - covered)
             blocks, covered = _double(monoid, blocks, shift), covered + shift
         return blocks
-    # A smooth until, which has two parts, depends on the order of its joins. Keep that the same.
-    if xp is not np and width >= _WIDE and len(samples) == 1 and on_cpu():
-        return _fold_by_scans(monoid, blocks, count, width)
     total: Parts = ()
     for level in range(width.bit_length()):
         if level:
@@ -84,6 +84,13 @@ def pad(xp: ModuleType, parts: Parts, fills: tuple[float, ...], length: int) -> 
 def _double(monoid: Monoid, blocks: Parts, shift: int) -> Parts:
     earlier = tuple(part[:-shift] for part in blocks)
     return monoid.join(earlier, tuple(part[shift:] for part in blocks))
+
+
+def _repays_scans(monoid: Monoid, width: int) -> bool:
+    """Joins that may overlap are quick, and doubling needs fewer of them."""
+    if monoid.overlaps:
+        return width >= _VERY_WIDE and fuses_loops()
+    return width >= _WIDE and on_cpu()
 
 
 def _fold_by_scans(monoid: Monoid, samples: Parts, count: int, width: int) -> Parts:

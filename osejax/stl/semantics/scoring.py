@@ -1,5 +1,7 @@
 """The calling rules that every way of scoring formulas shares."""
 
+import functools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from types import ModuleType
 from typing import TypeAlias, TypeVar, TypeVarTuple
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from osejax.backend import tuned_jit
+from osejax.backend import on_cpu, tuned_jit
 from osejax.errors import InputError, unknown_name
 from osejax.signals.trace import Trace
 from osejax.stl.semantics.arrays import AnyArray
@@ -23,6 +25,7 @@ from osejax.stl.syntax.parser import parse
 Formulas: TypeAlias = Formula | str | Iterable[Formula | str] | Mapping[str, Formula | str]
 Rest = TypeVarTuple("Rest")
 Returned = TypeVar("Returned")
+_BLOCK_SCORES, _LANES = 2**18, 16
 
 
 def first_instant(
@@ -99,6 +102,46 @@ def on_host_or_device(
             return function(np, formulas, trace, *rest)
 
     return call
+
+
+def in_blocks(
+    function: Callable[[ModuleType, tuple[Formula, ...], Trace, *Rest], Returned],
+) -> Callable[[ModuleType, tuple[Formula, ...], Trace, *Rest], Returned]:
+    """Have a CPU take a large batch a block at a time, so that the scores stay in its cache.
+
+    The backward pass scores each block again, which is quicker than fetching what it would save.
+    """
+
+    def call(xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace, *rest: *Rest) -> Returned:
+        shape, count = trace.batch_shape, math.prod(trace.batch_shape)
+        size = max(_BLOCK_SCORES // trace.time.size // _LANES, 1) * _LANES
+        if xp is np or not on_cpu() or count < 2 * size or not _is_plain_batch(trace):
+            return function(xp, formulas, trace, *rest)
+
+        def split(leaf: Array) -> Array:
+            rows = leaf.reshape(count, *leaf.shape[len(shape) :])
+            filling = jnp.broadcast_to(rows[-1], (-count % size, *rows.shape[1:]))
+            rows = jnp.concatenate([rows, jax.lax.stop_gradient(filling)])
+            return rows.reshape(-1, size, *rows.shape[1:])
+
+        def join(leaf: Array) -> Array:
+            return jax.lax.collapse(leaf, 0, 2)[:count].reshape(*shape, *leaf.shape[2:])
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def score(block: Trace) -> Returned:
+            return function(xp, formulas, block, *rest)
+
+        return jax.tree.map(join, jax.lax.map(score, jax.tree.map(split, trace)))
+
+    return call
+
+
+def _is_plain_batch(trace: Trace) -> bool:
+    """Whether it has a status for each trace, and is not spread over devices already."""
+    return all(
+        values.shape[:-1] == trace.batch_shape and jax.typeof(values).sharding.mesh.size <= 1
+        for values in trace.values
+    )
 
 
 def _needs_host(values: AnyArray) -> bool:

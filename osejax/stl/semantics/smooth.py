@@ -22,6 +22,7 @@ from osejax.stl.semantics.scoring import (
     Formulas,
     as_tuple,
     first_instant,
+    in_blocks,
     on_host_or_device,
     plan_for,
     shaped_like,
@@ -103,6 +104,7 @@ class Smooth(Semantics):
 
 
 @on_host_or_device
+@in_blocks
 def _smooth_robustness(
     xp: ModuleType,
     formulas: tuple[Formula, ...],
