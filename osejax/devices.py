@@ -137,6 +137,9 @@ def fetch(tree: Any) -> Any:
             leaf = multihost_utils.process_allgather(leaf, tiled=True)
         return np.array(leaf)
 
+    for leaf in jax.tree.leaves(tree):  # so that a GPU's host waits once, and not for each
+        if isinstance(leaf, jax.Array) and leaf.is_fully_addressable:
+            leaf.copy_to_host_async()
     return jax.tree.map(get, tree)
 
 

@@ -168,7 +168,7 @@ def _written(
     slots: Int[Array, " batch"],
     values: Float[Array, "outputs time batch"],
 ) -> Float[Array, "outputs time capacity"]:
-    """The ring with values in slots that follow each other round it. Those past its end drop out.
+    """The ring with `values` in consecutive slots. A slot of `capacity` takes nothing.
 
     A CPU would scatter one slot at a time, each across the whole ring. So it rewrites a window of
     slots instead, and a second one if they wrap round.
@@ -180,14 +180,10 @@ def _written(
 
     def write(turn: Int[Array, ""], ring: Array) -> Array:
         start = jnp.where(turn == 0, jnp.minimum(first, capacity - width), 0)
-        source = (
-            jnp.full(width, width)
-            .at[slots - start]
-            .set(jnp.arange(width), mode="drop", wrap_negative_indices=False)
-        )
-        is_new = source < width
+        places = jnp.where(slots < start, width, slots - start)
+        source = jnp.full(width, width).at[places].set(jnp.arange(width), mode="drop")
         old = jax.lax.dynamic_slice_in_dim(ring, start, width, -1)
-        new = jnp.where(is_new, values.at[..., source].get(mode="clip"), old)
+        new = jnp.where(source < width, values.at[..., source].get(mode="clip"), old)
         return jax.lax.dynamic_update_slice_in_dim(ring, new, start, -1)
 
     return jax.lax.fori_loop(0, 1 + eqxi.unvmap_any((slots < first).any()), write, ring)

@@ -20,6 +20,7 @@ from osejax.systems.model import HostModel, Model
 from osejax.trees import replaced
 
 Points = Float[Array, "batch size"]
+_BATCH_BYTES = 2**27
 
 
 class Problem(eqx.Module):
@@ -88,6 +89,7 @@ class Method(eqx.Module):
 
     batch_size: int = eqx.field(default=None, static=True, kw_only=True)  # type: ignore[assignment]
     per_requirement: ClassVar[bool] = False
+    _learns: ClassVar[bool] = True  # if not, a larger batch needs no more simulations
 
     def __check_init__(self) -> None:
         if self.batch_size is not None:
@@ -104,7 +106,9 @@ class Method(eqx.Module):
         """Few points where each simulation is dear, and many where a GPU runs them at once."""
         if isinstance(model, HostModel):
             return 16
-        return 64 if on_cpu() else 512
+        if on_cpu():
+            return 64
+        return 512 if self._learns else int(np.clip(_BATCH_BYTES // model.trace_bytes, 512, 4096))
 
     def for_model(self, model: Model) -> "Method":
         """This method with its batch size settled. The loop calls this before any other step."""

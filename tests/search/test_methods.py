@@ -9,6 +9,7 @@ import pytest
 import osejax
 from osejax import InputError, search
 from osejax.models import integrator
+from osejax.search.methods.nearest import Query, nearest_slots
 from tests.search.toys import Static, first_violations
 
 
@@ -109,6 +110,27 @@ def test_ose_parts_against_numpy():
     distances = np.nansum(targets.active * ((y[:, instants] - values) / width) ** 2, -1)
     nearest = jax.vmap(lambda target: search.nearest_trace(library, target))(targets)
     np.testing.assert_allclose(distances[nearest, np.arange(3000)], distances.min(0), atol=1e-5)
+
+
+def test_each_runs_targets_find_the_first_of_their_nearest_slots():
+    rng = np.random.default_rng(0)
+    table, filled = rng.integers(6, size=(2, 4, 1300)).astype("float32"), np.array([1300, 700])
+    usable = (rng.random((2, 1300)) < 0.1) & (np.arange(1300) < filled[:, None])
+    rows, values = rng.integers(4, size=(2, 2, 50, 3)).astype("int32")
+    queries = Query(rows, values.astype("float32"), np.ones((2, 50, 3), "float32"))
+    found = jax.jit(jax.vmap(nearest_slots))(table, usable, filled, queries)
+    distance = ((table[np.arange(2)[:, None, None], rows] - values[..., None]) ** 2).sum(2)
+    np.testing.assert_array_equal(found, np.where(usable[:, None], distance, np.inf).argmin(-1))
+
+
+def test_a_library_keeps_the_chosen_rows_in_order_round_its_ring():
+    model, rng = integrator(), np.random.default_rng(0)
+    library, add, kept = search.Library.empty(model, 11), jax.jit(search.Library.add), []
+    for _ in range(20):
+        y, where = rng.random((8, model.time.size), "float32"), rng.random(8) < rng.random()
+        library = add(library, y[:, : model.space.size], osejax.Trace(model.time, {"y": y}), where)
+        kept += list(y[where])
+        np.testing.assert_array_equal(library.traces["y"].ravel(), np.ravel(kept[-11:]))
 
 
 def test_perturb_takes_cauchy_steps_in_a_share_of_the_values():

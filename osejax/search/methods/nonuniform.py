@@ -1,7 +1,7 @@
 """Nonuniform random sampling (NR), which prefers extreme values held for long."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -95,6 +95,7 @@ class Nonuniform(Method):
             to level 10 for one input and to level 6 for several.
     """
 
+    _learns: ClassVar[bool] = False
     holds: tuple[int, ...] | None = eqx.field(default=None, static=True, converter=_as_holds)
 
     def init(self, problem: Problem, library: Library, key: Array) -> NonuniformState:

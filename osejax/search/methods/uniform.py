@@ -1,5 +1,7 @@
 """Uniform random sampling (UR)."""
 
+from typing import ClassVar
+
 import jax
 from jaxtyping import Array
 
@@ -9,6 +11,8 @@ from osejax.search.method import Method, Points, Problem
 
 class Uniform(Method):
     """Draw every value of every input uniformly from its range."""
+
+    _learns: ClassVar[bool] = False
 
     def ask(
         self, problem: Problem, state: None, library: Library, key: Array
