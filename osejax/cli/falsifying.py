@@ -1,5 +1,6 @@
 """`osejax falsify`."""
 
+import contextlib
 import dataclasses
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from osejax.cli import commands, options, streams
 from osejax.cli.loading import open_method
 from osejax.cli.models import open_job, parse_parameters
 from osejax.errors import InputError
+from osejax.programs import programs_kept
 from osejax.results.result import Result
 from osejax.search import METHODS, Method
 
@@ -46,9 +48,12 @@ def falsify(given: commands.Falsify) -> int:
     chosen = _method(given.method, method_settings)
     if given.plot is not None:
         _check_plot_path(given.plot, given.out)
-    with streams.prints_diverted():
+    with streams.prints_diverted(), contextlib.ExitStack() as stack:
+        job = open_job(given.model_name, model_settings, given.specs)
+        if given.method in METHODS:
+            stack.enter_context(programs_kept())
         result = osejax.falsify(
-            *open_job(given.model_name, model_settings, given.specs),
+            *job,
             chosen,
             key=given.seed,
             budget=given.budget,

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from osejax.backend import tuned_jit
 from osejax.devices import agree, fetch, mesh_for
+from osejax.programs import kept
 from osejax.search.confirming import judge_replays
 from osejax.search.findings import Aim, Finding, Record
 from osejax.search.library import Library
@@ -48,7 +49,7 @@ def run_chunk(work_and_rounds: tuple[Work, Int[Array, ""]], jobs: Job) -> Job:
     return work.on_devices(on_device, jobs)
 
 
-_run_chunk = tuned_jit(run_chunk, small_kernels=True, donates=True)
+_run_chunk = tuned_jit(kept(run_chunk), small_kernels=True, donates=True)
 
 
 class CompiledBackend:
