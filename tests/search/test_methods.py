@@ -112,7 +112,9 @@ def test_ose_parts_against_numpy():
     np.testing.assert_allclose(distances[nearest, np.arange(3000)], distances.min(0), atol=1e-5)
 
 
-def test_each_runs_targets_find_the_first_of_their_nearest_slots():
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_each_runs_targets_find_the_first_of_their_nearest_slots(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     rng = np.random.default_rng(0)
     table, filled = rng.integers(6, size=(2, 4, 1300)).astype("float32"), np.array([1300, 700])
     usable = (rng.random((2, 1300)) < 0.1) & (np.arange(1300) < filled[:, None])

@@ -48,7 +48,9 @@ def test_compiled_batches_match_brute_force(count, uneven):
         assert list(found) == [brute_force(f, batch.select(index)) for f in formulas]
 
 
-def test_many_requirements_compiled_together_score_as_they_do_alone():
+@pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
+def test_many_requirements_compiled_together_score_as_they_do_alone(backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
     requirements = stl.load_requirements(
         """
         near := eventually[1,3] (x > 1)
@@ -74,7 +76,8 @@ def test_many_requirements_compiled_together_score_as_they_do_alone():
             stl.smooth_robustness(requirements, trace, 0.3, scale),
         )
 
-    compiled = jax.jit(jax.vmap(scores))(on_device(batch))
+    # Other shapes, or JAX would reuse what it traced for the CPU.
+    compiled = jax.jit(jax.vmap(scores) if backend == "cpu" else scores)(on_device(batch))
     assert np.isnan(compiled[0][0]).any() and not np.isnan(compiled[0][0]).all()
     for found, expected in zip(compiled, scores(batch), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
