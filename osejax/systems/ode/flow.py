@@ -11,7 +11,8 @@ from osejax.systems.ode.controllers import Control, Pace
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Rule
 from osejax.systems.ode.loops import capped_while
-from osejax.systems.ode.solvers import diffrax_step, explicit_stages, explicit_step
+from osejax.systems.ode.runge_kutta import explicit_step
+from osejax.systems.ode.solvers import diffrax_step, explicit_stages
 from osejax.systems.ode.state import State
 from osejax.trees import select
 

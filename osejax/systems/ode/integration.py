@@ -5,21 +5,19 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PyTree
 
 from osejax.backend import on_cpu
 from osejax.signals.trace import Trace
 from osejax.systems.ode.branches import by_branch, by_selection
+from osejax.systems.ode.derivatives import differentiated_as
 from osejax.systems.ode.equations import Equations
-from osejax.systems.ode.hints import tied_to
 from osejax.systems.ode.intervals import by_intervals
 from osejax.systems.ode.state import State
 from osejax.systems.ode.stepping import Sample, Stepper, first_failure
 from osejax.systems.ode.turns import by_turns
 from osejax.systems.tracing import KERNEL
-from osejax.trees import without_keys
 
 
 def integrate(
@@ -53,9 +51,9 @@ def _through_time(stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
         from osejax.systems.ode.fused.kernel import fused_scan  # Pallas is slow to import
 
         scan = functools.partial(fused_scan, kernel)
-        return _differentiated_as(lambda: by_intervals(stepper, by_branch, scan=scan), stepper)
+        return _with_derivative(lambda: by_intervals(stepper, by_branch, scan=scan), stepper)
     if system.guards and system.refinement == 1 and not on_cpu():
-        return _differentiated_as(lambda: by_turns(stepper), stepper)
+        return _with_derivative(lambda: by_turns(stepper), stepper)
     return _differentiable(stepper)
 
 
@@ -67,23 +65,7 @@ def _differentiable(stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
     return by_intervals(stepper, by_selection, 1 if stepper.system.guards else unroll)
 
 
-def _differentiated_as(loop: Callable[[], Any], stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
+def _with_derivative(loop: Callable[[], Any], stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
     """The result of a loop that has no derivative, or under `grad` and `jvp` the usual loop's."""
-    return _first(tuple(map(eqx.filter_closure_convert, (loop, lambda: _differentiable(stepper)))))
-
-
-@eqx.filter_custom_jvp
-def _first(loops: tuple[Callable[[], Any], ...]) -> Any:
-    return _run(loops, 0)
-
-
-@_first.def_jvp
-def _second(primals: PyTree, tangents: PyTree) -> PyTree:
-    return eqx.filter_jvp(lambda loops: _run(loops, 1), primals, tangents)
-
-
-def _run(loops: tuple[Callable[[], Any], ...], which: int) -> Any:
-    """`vmap` takes it on trust that both loops map the same axes. Tying makes that the first."""
-    arrays = without_keys(jax.tree.leaves(eqx.filter(loops, eqx.is_array)))
-    source = sum(array.ravel()[:1].sum().real.astype(float) for array in arrays)
-    return tied_to(jax.lax.stop_gradient(jnp.asarray(source)), loops[which]())
+    loops = map(eqx.filter_closure_convert, (loop, lambda: _differentiable(stepper)))
+    return differentiated_as(*loops)

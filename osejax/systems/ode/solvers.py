@@ -5,21 +5,16 @@ from typing import Any
 
 import diffrax
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from osejax.backend import on_cpu
 from osejax.systems.ode.implicit import QuietImplicit, has_known_stages
 from osejax.systems.ode.state import State
 
 Stage = tuple[float, np.ndarray, float]
 # The derivative at a time and a state. The last argument numbers the stage, where it is known.
 Field = Callable[[Float[Array, ""], State, Any], State]
-# On the CPU, XLA repeats the work of each unrolled stage in all later ones. Beyond this many
-# stages, a loop over them runs faster and compiles much faster.
-_UNROLLED_STAGES = 3
 
 
 def innermost(solver: Any) -> Any:
@@ -45,17 +40,6 @@ def explicit_stages(solver: diffrax.AbstractSolver) -> list[Stage] | None:
     return list(zip(nodes, rows, weights, strict=False))
 
 
-def explicit_step(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> State:
-    """One Runge-Kutta step of length `h`, without the cost of an error estimate."""
-    slopes: list[State] = []
-    if len(stages) > _UNROLLED_STAGES and on_cpu():
-        slopes = _looped_slopes(stages, field, t, h, y)
-    else:
-        for index, (node, row, _) in enumerate(stages):
-            slopes.append(field(t + node * h, _combine(y, h, row.tolist(), slopes), index))
-    return _combine(y, h, [weight for *_, weight in stages], slopes)
-
-
 def diffrax_step(
     solver: diffrax.AbstractSolver, field: Field, t: Array, h: Array, y: State
 ) -> tuple[State, State | None, Bool[Array, ""]]:
@@ -69,26 +53,3 @@ def diffrax_step(
     memory = solver.init(term, zero, h, y, None)
     y, error, _, _, result = solver.step(term, zero, h, y, None, memory, made_jump=True)
     return y, error, jnp.asarray(result == diffrax.RESULTS.successful)
-
-
-def _looped_slopes(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> list[State]:
-    """The slope at each stage, from a loop that shifts the newest into a list."""
-    count = len(stages)
-    nodes = np.array([node for node, *_ in stages])
-    rows = np.array([np.pad(row, (count - 1 - row.size, 0)) for _, row, _ in stages])
-
-    def take_stage(slopes: list[State], stage: Any) -> tuple[list[State], None]:
-        index, node, weights = stage
-        return [*slopes[1:], field(t + node * h, _combine(y, h, weights, slopes[1:]), index)], None
-
-    empty = [jax.tree.map(lambda value: 0 * value, y)] * count  # varies with y: see `tied_to`
-    return jax.lax.scan(take_stage, empty, (np.arange(count), nodes, list(rows.T)))[0]
-
-
-def _combine(y: State, h: Array, weights: list[Any], slopes: list[State]) -> State:
-    def update(value: Array, *rates: Array) -> Array:
-        pairs = zip(weights, rates, strict=True)
-        terms = [weight * rate for weight, rate in pairs if isinstance(weight, Array) or weight]
-        return value + h * sum(terms[1:], terms[0]) if terms else value
-
-    return jax.tree.map(update, y, *slopes)
