@@ -24,6 +24,7 @@ import osejax
 import osejax.models
 
 _RESTING_BYTES = 1.2e9  # above this, compiled programs are dropped to make room for libraries
+_VECTORS = {"avx512f": "512-bit", "avx2": "256-bit", "sse2": "128-bit", "asimd": "128-bit"}
 
 
 class Unit(NamedTuple):
@@ -99,9 +100,10 @@ def machine() -> str:
     """The devices that JAX computes on, and its version."""
     kind = jax.devices()[0].device_kind
     if kind == "cpu":
-        info = Path("/proc/cpuinfo")
-        found = re.search(r"model name\s*: (.+)", info.read_text()) if info.exists() else None
-        kind = f"cores of {found[1] if found else platform.machine()}"
+        info = path.read_text() if (path := Path("/proc/cpuinfo")).exists() else ""
+        found = re.search(r"model name\s*: (.+)", info)
+        units = next((name for flag, name in _VECTORS.items() if f" {flag} " in info), "unknown")
+        kind = f"cores of {found[1] if found else platform.machine()} with {units} vectors"
     return f"{jax.device_count()} {kind}, jax {jax.__version__}"
 
 

@@ -28,6 +28,8 @@ class Row(NamedTuple):
         compile_seconds: Tracing and compiling, where that can be told apart.
         peak_mb: The memory of the compiled program or, in a row with `seconds`, of the process.
         seconds: The time of a whole job.
+        launches: Of kernels on a GPU, at least.
+        waits: Of the host for a GPU, at least.
     """
 
     work: str
@@ -36,6 +38,8 @@ class Row(NamedTuple):
     compile_seconds: float | None = None
     peak_mb: float | None = None
     seconds: float | None = None
+    launches: int | None = None
+    waits: int | None = None
 
 
 def fastest(run: Callable[[], Answer], quick: bool) -> tuple[Answer, float]:

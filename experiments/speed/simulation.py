@@ -52,6 +52,24 @@ def transmission_gradients(quick: bool) -> list[Row]:
     return [time_compiled(work, "osejax", jax.vmap(jax.grad(margin)), inputs, quick)[1]]
 
 
+def state_entries(quick: bool) -> list[Row]:
+    """A chain of lags with a state entry for each, at two lengths."""
+    rows = []
+    for count in (2, 4) if quick else (2, 10, 100):
+        names = [f"x{i}" for i in range(count)]
+
+        def lags(t: jax.Array, x: dict, u: dict, p: dict, names: list[str] = names) -> dict:
+            sources = [u["u"], *(x[name] for name in names)]
+            return {name: source - x[name] for name, source in zip(names, sources, strict=False)}
+
+        state = dict.fromkeys(names, 0.0)
+        model = osejax.System(
+            inputs={"u": (-1, 1)}, outputs=names[-1:], horizon=10, state=state, vector_field=lags
+        )
+        rows.append(_simulated(f"{count} state entries", model, 8192)[2])
+    return rows[1:]  # the first pays for JAX's own start
+
+
 def _simulated(work: str, model: osejax.Model, count: int) -> tuple[np.ndarray, osejax.Trace, Row]:
     inputs = np.asarray(model.space.sample(jax.random.key(0), count))
 
