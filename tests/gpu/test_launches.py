@@ -78,6 +78,6 @@ def test_all_arithmetic_compiles_in_a_kernel(float64):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_round(method):
-    launches, waits = ROUNDS[method]
     cost = round_cost(BENCHMARKS["integrator"]().replace(fused=True), method)
-    assert cost.launches <= launches and cost.waits <= waits
+    assert cost.launches <= {"auto": 200, "gradient": 5000}.get(method, 150)
+    assert cost.waits <= (2 if method == "nonuniform" else 0)  # it draws until a point is new
