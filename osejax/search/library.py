@@ -19,6 +19,8 @@ from osejax.systems.model import Model
 
 EMPTY = -1  # the status of a slot that holds no simulation
 _BLOCK_VALUES = 250_000  # samples of one signal
+_WINDOW = 64  # slots
+Bounds = tuple[Float[Array, "outputs time"], Float[Array, "outputs time"]]
 
 
 class Library(eqx.Module):
@@ -78,20 +80,20 @@ class Library(eqx.Module):
     ) -> Self:
         """Return the library with a batch added, or just its rows in `where`."""
         where = jnp.ones(len(points), bool) if where is None else where
-        values = jnp.zeros((*self.lower.shape, len(points)), self.values.dtype)
-        if self.outputs:
-            values = jnp.stack([traces[name].T for name in self.outputs]).astype(values.dtype)
         rank, count = jnp.cumsum(where) - 1, where.sum(dtype=jnp.int32)
         survives = where & (rank >= count - self.capacity)
         slots = jnp.where(survives, (self.added + rank) % self.capacity, self.capacity)
-        counts = where & (traces.status == Status.OK)
+        values, bounds = jnp.asarray(self.values), (self.lower, self.upper)
+        if signals := [jnp.asarray(traces[name], values.dtype) for name in self.outputs]:
+            values = _written(values, slots, signals)
+            bounds = _widened(bounds, where & (traces.status == Status.OK), signals)
         return dataclasses.replace(
             self,
             points=jnp.asarray(self.points).at[slots].set(points, mode="drop"),
             status=jnp.asarray(self.status).at[slots].set(traces.status, mode="drop"),
-            values=_written(jnp.asarray(self.values), slots, values),
-            lower=jnp.minimum(self.lower, jnp.where(counts, values, jnp.inf).min(-1)),
-            upper=jnp.maximum(self.upper, jnp.where(counts, values, -jnp.inf).max(-1)),
+            values=values,
+            lower=bounds[0],
+            upper=bounds[1],
             added=self.added + count,
         )
 
@@ -163,19 +165,23 @@ class Library(eqx.Module):
         return f"Library({filled}capacity {self.capacity:,}; {', '.join(self.outputs)})"
 
 
+@jax.jit
 def _written(
     ring: Float[Array, "outputs time capacity"],
     slots: Int[Array, " batch"],
-    values: Float[Array, "outputs time batch"],
+    signals: list[Float[Array, "batch time"]],
 ) -> Float[Array, "outputs time capacity"]:
-    """The ring with `values` in consecutive slots. A slot of `capacity` takes nothing.
+    """The ring with `signals` in consecutive slots. A slot of `capacity` takes nothing.
 
     A CPU would scatter one slot at a time, each across the whole ring. So it rewrites a window of
     slots instead, and a second one if they wrap round.
     """
     capacity, width = ring.shape[-1], len(slots)
     if not on_cpu() or width > capacity:
-        return ring.at[..., slots].set(values, mode="drop")
+        return ring.at[..., slots].set(jnp.stack([signal.T for signal in signals]), mode="drop")
+    if width > _WINDOW and width % _WINDOW == 0:  # in parts, each of which stays in the cache
+        parts = jax.tree.map(lambda a: a.reshape(-1, _WINDOW, *a.shape[1:]), (slots, signals))
+        return jax.lax.scan(lambda ring, part: (_written(ring, *part), None), ring, parts)[0]
     first = slots[(slots < capacity).argmax()]
 
     def write(turn: Int[Array, ""], ring: Array) -> Array:
@@ -183,10 +189,31 @@ def _written(
         places = jnp.where(slots < start, width, slots - start)
         source = jnp.full(width, width).at[places].set(jnp.arange(width), mode="drop")
         old = jax.lax.dynamic_slice_in_dim(ring, start, width, -1)
-        new = jnp.where(source < width, values.at[..., source].get(mode="clip"), old)
-        return jax.lax.dynamic_update_slice_in_dim(ring, new, start, -1)
+        new = jnp.stack([signal.at[source].get(mode="clip").T for signal in signals])
+        window = jnp.where(source < width, new, old)
+        return jax.lax.dynamic_update_slice_in_dim(ring, window, start, -1)
 
     return jax.lax.fori_loop(0, 1 + eqxi.unvmap_any((slots < first).any()), write, ring)
+
+
+@jax.jit
+def _widened(
+    bounds: Bounds, counts: Bool[Array, " batch"], signals: list[Float[Array, "batch time"]]
+) -> Bounds:
+    """Bounds that also hold the rows that count. A CPU takes them in turn, within its cache."""
+
+    def widen(bounds: Bounds, least: Array, most: Array) -> Bounds:
+        return jnp.minimum(bounds[0], least), jnp.maximum(bounds[1], most)
+
+    def extremes(counts: Bool[Array, ""], row: list[Float[Array, " time"]]) -> Bounds:
+        values = jnp.stack(row)
+        return jnp.where(counts, values, jnp.inf), jnp.where(counts, values, -jnp.inf)
+
+    if on_cpu():
+        rows = counts, signals
+        return jax.lax.scan(lambda old, row: (widen(old, *extremes(*row)), None), bounds, rows)[0]
+    least, most = jax.vmap(extremes)(counts, signals)
+    return widen(bounds, least.min(0), most.max(0))
 
 
 def merged(libraries: Sequence[Library]) -> Library:

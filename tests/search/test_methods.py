@@ -125,14 +125,16 @@ def test_each_runs_targets_find_the_first_of_their_nearest_slots(backend, monkey
     np.testing.assert_array_equal(found, np.where(usable[:, None], distance, np.inf).argmin(-1))
 
 
-def test_a_library_keeps_the_chosen_rows_in_order_round_its_ring():
+@pytest.mark.parametrize(("rows", "capacity"), [(8, 11), (128, 150)])
+def test_a_library_keeps_the_chosen_rows_in_order_round_its_ring(rows, capacity):
     model, rng = integrator(), np.random.default_rng(0)
-    library, add, kept = search.Library.empty(model, 11), jax.jit(search.Library.add), []
+    library, add, kept = search.Library.empty(model, capacity), jax.jit(search.Library.add), []
     for _ in range(20):
-        y, where = rng.random((8, model.time.size), "float32"), rng.random(8) < rng.random()
+        y, where = rng.random((rows, model.time.size), "float32"), rng.random(rows) < rng.random()
         library = add(library, y[:, : model.space.size], osejax.Trace(model.time, {"y": y}), where)
         kept += list(y[where])
-        np.testing.assert_array_equal(library.traces["y"].ravel(), np.ravel(kept[-11:]))
+        np.testing.assert_array_equal(library.traces["y"].ravel(), np.ravel(kept[-capacity:]))
+    np.testing.assert_array_equal(library.lower[0], np.min(kept, 0))
 
 
 def test_perturb_takes_cauchy_steps_in_a_share_of_the_values():
