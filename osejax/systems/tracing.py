@@ -7,6 +7,7 @@ kept by a digest of that trace.
 
 import collections
 import enum
+import functools
 import hashlib
 import uuid
 from collections.abc import Iterator, Mapping
@@ -204,10 +205,19 @@ def _equations(jaxpr: Jaxpr, draws: list[int]) -> Iterator[Any]:
         yield from (name.encode(), *operands)
         for key in sorted(equation.params.keys() - {"name"}):
             yield from _parts(equation.params[key], draws)
+        yield from _parts(expansion(equation), draws)
         numbers.update({v: n for n, v in enumerate(equation.outvars, len(numbers))})
         if name.startswith("random_"):
             draws += _draws(equation)
     yield from map(named, jaxpr.outvars)
+
+
+def expansion(equation: Any) -> ClosedJaxpr | None:
+    """What an opaque equation stands for, such as an `einsum` in jax 0.12. Others have none."""
+    if equation.primitive.name != "call_hi_primitive":
+        return None
+    expand = functools.partial(equation.primitive.to_lojax, **equation.params)
+    return jax.make_jaxpr(expand)(*(atom.aval for atom in equation.invars))
 
 
 def _draws(equation: Any) -> list[int]:

@@ -24,24 +24,22 @@ def by_intervals(
     Args:
         stepper: The simulation.
         when: How ticks and padding are chosen where the schedule differs between steps.
-        unroll: The steps to write out in a row, a divisor of those in an interval. A tick is
-            compiled only at those places in the row where it ever falls.
+        unroll: The steps to write out in a row, a divisor of those in an interval.
         scan: What runs the outer loop.
     """
-    intervals, steps = stepper.steps.start.shape
-    places = [row_of(stepper.steps, np.s_[:, place::unroll]) for place in range(unroll)]
+    planned = stepper.steps
+    intervals, steps = planned.start.shape
+    rows = jax.tree.map(lambda leaf: leaf.reshape(intervals, -1, unroll, *leaf.shape[2:]), planned)
+    whens = [unless_known(due[planned.taken], when) for due in planned.ticks]
 
-    def take(rules: Rules, planned: Step, step: Step, carry: Carry) -> Carry:
-        def work(carry: Carry) -> Carry:
-            carry = stepper.move(stepper.flow(rules, step), carry)
-            whens = [unless_known(due[planned.taken], when) for due in planned.ticks]
-            return stepper.tick(rules, step, carry, whens)
-
-        return unless_known(planned.taken, when)(step.taken, work, carry)
+    def take(rules: Rules, step: Step, carry: Carry) -> Carry:
+        return stepper.tick(rules, step, stepper.move(stepper.flow(rules, step), carry), whens)
 
     def take_row(rules: Rules, interval: Array, carry: Carry, row: Any) -> tuple[Carry, None]:
-        for planned in places:
-            carry = take(rules, planned, row_at(planned, interval, row), carry)
+        for place in range(unroll):
+            step = row_at(row_of(rows, np.s_[:, :, place]), interval, row)
+            work = functools.partial(take, rules, step)
+            carry = unless_known(planned.taken, when)(step.taken, work, carry)
             # Else XLA would copy each step's work into the kernels of all later ones.
             carry = jax.lax.optimization_barrier(carry) if unroll > 1 else carry
         return carry, None

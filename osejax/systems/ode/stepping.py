@@ -144,7 +144,11 @@ class Stepper:
         """The continuous motion during a step."""
 
         def field_at(stage: Any) -> Bound:
-            return rules.field(row_at(step.segments, stage if self.system.simulink_inputs else 0))
+            column = stage if self.system.simulink_inputs else 0
+            if isinstance(column, int):  # stages that always read one segment share its look-up
+                planned = self.steps.segments
+                column = int((planned == planned[..., column, None]).all((0, 1)).argmax())
+            return rules.field(row_at(step.segments, column))
 
         bind = functools.partial(self._bind, segment=step.segments[0])
         return Flow(self.system, self._control, bind, field_at, step.start, step.end, step.length)

@@ -26,6 +26,7 @@ from osejax.systems.ode.fused.values import (
     known,
     varies,
 )
+from osejax.systems.tracing import expansion
 
 TYPES = tuple(map(np.dtype, ["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"]))
 _CALLS = {
@@ -82,6 +83,8 @@ class Translator:
         name, params = equation.primitive.name, equation.params
         if name in _CALLS:
             return self.run(params[_CALLS[name]], operands)
+        if (expanded := expansion(equation)) is not None:
+            return self.run(expanded, operands)
         if name in _IDENTITIES:
             return operands
         if control := {"scan": self._scan, "while": self._while, "cond": self._cond}.get(name):
