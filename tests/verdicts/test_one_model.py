@@ -46,6 +46,14 @@ def test_a_search_sees_a_changed_global(monkeypatch):
     assert verdict.robustness == pytest.approx(20 - 500 * verdict.input.sum())
 
 
+def test_a_setting_of_a_jax_function_is_seen():
+    side = ["left"]
+    model = system(lambda t, x, u, p: {"y": jnp.searchsorted(np.ones(1), u["u"], side[0])})
+    assert osejax.simulate(model, ONES)["y"][-1] == 0
+    side[0] = "right"
+    assert osejax.simulate(model, ONES)["y"][-1] == 10
+
+
 @pytest.mark.parametrize("call", [osejax.simulate, osejax.replay])
 def test_a_global_is_seen_through_the_users_own_jit(monkeypatch, call):
     model = Static(lambda rows, p: {"y": amplify(rows.sum())}, segments=2)
