@@ -1,6 +1,5 @@
 """Whether a model that asks for the fused path gets it: by its kind, the card, and a trial."""
 
-import collections
 import textwrap
 import warnings
 from collections.abc import Mapping
@@ -19,7 +18,9 @@ from osejax.systems.tracing import Kernel, Version, run, version_of
 _CAPABILITIES = ("9.", "10.")  # compiling a kernel for an older card aborts the process
 _INPUTS = 200  # more than one block of lanes, and not a whole number of blocks
 _NUDGE, _CLOSE, _STRAYS = 1e-5, 1e-3, 0.02  # shares of an input, an output's range, the inputs
-_passed: collections.deque[Any] = collections.deque(maxlen=64)
+_ALL_FAILED = "no simulation succeeded that its kernel could be checked against"
+_REMEMBERED = 64
+_reasons: dict[Any, str] = {}  # from each trial; empty if it passed
 
 
 def version_for_batches(model: JaxModel, parameters: Mapping[str, PyTree]) -> Version:
@@ -41,27 +42,31 @@ def _why_not(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) 
         found = f"compute capability {capability}" if capability else f"a {device.platform.upper()}"
         return f"that needs an NVIDIA GPU of compute capability 9 or 10, and JAX runs on {found}"
     key = fused, jax.tree.structure(model._bare()), jax.tree.structure(dict(parameters))
-    if key in _passed:
-        return ""
+    if key not in _reasons:
+        if len(_reasons) >= _REMEMBERED:
+            del _reasons[next(iter(_reasons))]
+        _reasons[key] = _tried(model, fused, parameters)
+    # Other parameters may let the simulations succeed.
+    return _reasons.pop(key) if _reasons[key] == _ALL_FAILED else _reasons[key]
+
+
+def _tried(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) -> str:
     try:
         with jax.core.eval_context():
-            reason = _trial(model._bare(), model.space.box, fused, parameters)
+            return _trial(model._bare(), model.space.box, fused, parameters)
     except jax.errors.UnexpectedTracerError:
         return "its rules close over a traced value. Pass that as a parameter"
     except Exception as error:  # Mosaic has no one class of error for what it cannot compile
         is_ours = type(error).__module__.startswith("osejax")
         text = textwrap.shorten(f"{type(error).__name__}: {error}", 200)
         return str(error) if is_ours else f"its kernel cannot be built or run ({text})"
-    if not reason:
-        _passed.append(key)
-    return reason
 
 
 def _trial(model: JaxModel, box: Any, fused: Version, parameters: Mapping[str, PyTree]) -> str:
     """Compare the two paths on random inputs.
 
     Rounding can move a switch, and chaos magnifies that. So at each instant, the kernel may stray
-    on as many inputs as the plain path does when those are nudged, twice over and a few more.
+    on twice as many inputs as a nudge has yet made the plain path do, and on a few more.
     """
     draws = np.random.default_rng(0).random((2, _INPUTS, model.space.size))
     lower, upper = box
@@ -81,7 +86,7 @@ def _trial(model: JaxModel, box: Any, fused: Version, parameters: Mapping[str, P
     ours = traces(Kernel(model.fused == "interpret", on_trial=True), points[0])
     plain, nudged = (traces(None, each) for each in points)
     if not np.any(plain.status == Status.OK):
-        return "no simulation succeeded that its kernel could be checked against"
+        return _ALL_FAILED
     allowed = 2 * np.maximum.accumulate(_strays(nudged, plain), 1) + _STRAYS * _INPUTS
     for output, instant in np.argwhere((strays := _strays(ours, plain)) > allowed):
         return (

@@ -304,9 +304,8 @@ class HostModel(Model):
         """
 
     def _notices(self, signals: Iterable[str]) -> list[str]:
-        return super()._notices(signals) + [self._not_fused(self._why_not_fused())] * bool(
-            self.fused
-        )
+        notices = super()._notices(signals)
+        return [*notices, self._not_fused(self._why_not_fused())] if self.fused else notices
 
 
 def check_model(model: object) -> None:

@@ -124,6 +124,8 @@ class _Refining(Replayer):
                 try:
                     with on_host():  # one simulation would take a GPU as long as thousands do
                         return self._trace(inputs, parameters, refinements)
+                except InputError:
+                    raise
                 except Exception:  # its code may be for a GPU alone; any other error comes again
                     self._runs_on_host, self.notice = False, ""
                     self._versions.clear()

@@ -119,7 +119,7 @@ def _in_jax(
     return _run_many(model, version, inputs, own, shared, mesh)
 
 
-run_one = tuned_jit(run)
+run_one = tuned_jit(run, small_kernels=True)
 
 
 @tuned_jit

@@ -56,6 +56,11 @@ def test_rewritten_arithmetic_agrees_with_numpy(name):
     np.testing.assert_allclose(found, expected, 1e-5)
 
 
+def test_whole_powers_are_exact():
+    powers = arithmetic.REWRITTEN["pow"](jnp.float32(3), jnp.arange(12.0))
+    np.testing.assert_array_equal(powers, 3 ** np.arange(12))
+
+
 def test_a_rules_own_loops_and_branches():
     def update(t, x, u, p):
         halvings = jax.lax.while_loop(
@@ -107,12 +112,22 @@ def solving(t, x, u, p):
     return {"y": jnp.linalg.solve(jnp.eye(3) + x["y"] ** 2, jnp.ones(3))[0] * u["u"]}
 
 
+def applying(t, x, u, p):
+    return {"y": jnp.full(2, x["y"]).at[0].apply(jnp.cos).sum()}
+
+
+def rolling(t, x, u, p):
+    return {"y": jnp.roll(jnp.arange(500.0), (100 * x["y"]).astype(int))[:9].sum() / 900}
+
+
 @pytest.mark.parametrize(
     ("settings", "reason"),
     [
         ({"controller": diffrax.PIDController(1e-3, 1e-3)}, "fixed steps"),
         ({"sampled": Sampled(0.1, noisy)}, "random numbers"),
         ({"vector_field": solving}, "it uses lu"),
+        ({"vector_field": applying}, "apply"),
+        ({"vector_field": rolling}, "100,000 operations"),
         ({"vector_field": lambda t, x, u, p: {"y": jnp.nan * u["u"]}}, "no simulation succeeded"),
     ],
 )

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import osejax
-from osejax import Sampled, Status
+from osejax import Guard, Sampled, Status
 from osejax.backend import on_cpu
 from tests.gpu.cases import CASES, assert_same
 from tests.systems.toys import system
@@ -54,15 +54,17 @@ def test_a_tick_that_is_not_due_does_not_reach_the_gradient(on_both):
     assert np.array(on_both(last, 2.0)) == pytest.approx(0.75**0.5)
 
 
-def test_a_callback_runs_only_when_its_tick_is_due(as_on):
-    seen = []
+@pytest.mark.parametrize("has_guard", [False, True])
+def test_a_callback_runs_only_when_its_tick_is_due(has_guard, as_on):
+    seen, wall = [], Guard(lambda t, x, u, p: x["y"] - 0.3, lambda t, x, u, p: {"y": 0.0})
 
     def update(t, x, u, p):
         jax.debug.callback(lambda t: seen.append(float(t)), t)
         return {}
 
     with as_on("gpu"):
-        jax.block_until_ready(system(sampled=Sampled(0.5, update)).run(np.ones((1, 1)), {}))
+        model = system(sampled=Sampled(0.5, update), guards=[wall] * has_guard)
+        jax.block_until_ready(jax.vmap(model.run)(np.ones((2, 1, 1)), {}))
     jax.effects_barrier()
     assert sorted(seen) == [0.5, 1.0]
 

@@ -56,3 +56,15 @@ def test_more_segments_than_samples():
     expected = (np.sin(rows[:, 0]) + np.cos(rows[:, 0]) * middles).mean()
     found = simulate(system(vector_field=field, segments=200, output_step=0.5), rows)
     assert float(found["y"][-1]) == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_its_derivative_through_a_loop_that_is_differentiated_by_something_else(chain):
+    def inner(k):
+        def scaled(total, _):
+            return total * simulate(chain, [[1.0]], {"k": k})["x4"][-1], None
+
+        return jax.grad(lambda start: jax.lax.scan(scaled, start, length=2)[0])(1.0)
+
+    expected = 2 * special.gammainc(5, 3.0) * 3.0**4 * np.exp(-3.0) / 24
+    assert float(jax.grad(inner)(3.0)) == pytest.approx(expected, 1e-3)

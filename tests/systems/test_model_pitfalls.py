@@ -167,3 +167,19 @@ def test_an_unstable_step_gives_no_counterexample():
 def test_an_integer_output_must_be_whole():
     with pytest.raises(InputError, match="'y' is declared an integer"):
         osejax.replay(system(integer_outputs=["y"]), [[0.3]])
+
+
+def test_an_entry_that_starts_as_infinity_stays_so_within_a_step():
+    def field(t, x, u, p):
+        return {"y": jnp.where(x["fuel"] > 0, u["u"], 5.0), "fuel": -1.0}
+
+    model = system(state={"y": 0.0, "fuel": np.inf}, vector_field=field, solver=None)
+    assert float(simulate(model, [[0.5]])["y"][-1]) == pytest.approx(0.5)
+
+
+@pytest.mark.slow
+def test_a_segment_that_no_tick_reads_has_no_gradient():
+    hold = Sampled(0.5, lambda t, x, u, p: {"y": jnp.sqrt(u["u"])})
+    model = system(vector_field=None, segments=4, output_step=1, sampled=hold)
+    found = jax.grad(lambda rows: simulate(model, rows)["y"][-1])(np.array([[1.0], [0], [1], [4]]))
+    np.testing.assert_allclose(found.ravel(), [0, 0, 0, 0.25])

@@ -81,7 +81,8 @@ def feature_distance(library: Library, target: Target) -> Float[Array, " capacit
 def _query(library: Library, target: Target) -> Query:
     # A point that does not count reads the first one's samples, which are in the cache by then.
     instants = jnp.where(target.active, target.instants, target.instants[0])
-    rows = (target.outputs[:, None] * library.lower.shape[1] + instants).ravel()
+    outputs, time = library.lower.shape
+    rows = (target.outputs[:, None] % outputs * time + instants % time).ravel()
     width = jnp.ravel(library.upper - library.lower)[rows]
     counts = jnp.tile(target.active, len(target.outputs)) & (width > 0)
     return Query(rows, target.values.ravel(), jnp.where(counts, 1 / jnp.where(counts, width, 1), 0))

@@ -37,7 +37,7 @@ def produced(xp: ModuleType, trace: Trace) -> Int[Array, "*batch"]:
     def count() -> Array:
         finite = xp.ones((*partial.shape, size), bool)
         for values in trace.values:
-            finite &= xp.isfinite(values)
+            finite = finite & xp.isfinite(values)
         first = xp.where(finite, size, xp.arange(size, dtype=np.int32)).min(-1)
         is_marked = (first < size) | (trace.status == Status.ENDED_OFF_GRID)
         return xp.where(partial, xp.where(is_marked, first, 0), size).astype(np.int32)

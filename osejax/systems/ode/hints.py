@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from osejax.backend import on_cpu
+from osejax.systems.tracing import KERNEL
 from osejax.trees import is_key
 
 Tree = TypeVar("Tree")
@@ -25,9 +26,14 @@ def tied_to(source: Array, start: Tree) -> Tree:
     return jax.tree.map(tie, start)
 
 
+def suits_cpu() -> bool:
+    """Whether a step takes the form that suits a CPU. A kernel's does not, even if interpreted."""
+    return on_cpu() and not KERNEL.value
+
+
 def computed_once(value: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """`value`, kept in memory for all that read it.
 
     On the CPU, XLA repeats a chain of cheap operations for each reader, but never a division.
     """
-    return value / jnp.where(jnp.isnan(value), 2, 1) if on_cpu() else value
+    return value / jnp.where(jnp.isnan(value), 2, 1) if suits_cpu() else value

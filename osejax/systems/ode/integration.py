@@ -16,7 +16,7 @@ from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.intervals import by_intervals
 from osejax.systems.ode.state import State
 from osejax.systems.ode.stepping import Sample, Stepper, first_failure
-from osejax.systems.ode.turns import by_turns
+from osejax.systems.ode.turns import by_turns, suits_turns
 from osejax.systems.tracing import KERNEL
 
 
@@ -46,13 +46,12 @@ def integrate(
 
 
 def _through_time(stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
-    system, kernel = stepper.system, KERNEL.value
-    if kernel:
+    if kernel := KERNEL.value:
         from osejax.systems.ode.fused.kernel import fused_scan  # Pallas is slow to import
 
         scan = functools.partial(fused_scan, kernel)
         return _with_derivative(lambda: by_intervals(stepper, by_branch, scan=scan), stepper)
-    if system.guards and system.refinement == 1 and not on_cpu():
+    if not on_cpu() and suits_turns(stepper):
         return _with_derivative(lambda: by_turns(stepper), stepper)
     return _differentiable(stepper)
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from osejax.backend import on_cpu
 from osejax.systems.ode.branches import When, unless_known
+from osejax.systems.ode.hints import suits_cpu
 from osejax.systems.ode.jaxprs import row_at
 from osejax.systems.ode.stepping import Carry, Rules, Sample, Step, Stepper
 from osejax.trees import row_of
@@ -46,17 +46,17 @@ def by_intervals(
 
     @jax.checkpoint  # reverse mode then keeps one state for each output sample
     def to_next_sample(carry: Carry, interval: Int[Array, ""]) -> tuple[Carry, Any]:
-        rules = stepper.rules(interval if on_cpu() else None)
+        rules = stepper.rules(interval if suits_cpu() else None)
         turn = functools.partial(take_row, rules, interval)
         if steps == unroll:  # a loop of one turn would only cost tracing
             carry, _ = turn(carry, jnp.int32(0))
         else:
             carry, _ = _counting(jax.lax.scan, turn, carry, steps // unroll)
         carry, sample = stepper.sample(row_at(stepper.instants, interval), carry)
-        return carry, sample if on_cpu() else sample.packed()
+        return carry, sample if suits_cpu() else sample.packed()
 
     end, samples = _counting(scan, to_next_sample, stepper.start, intervals)
-    return end.status, samples if on_cpu() else Sample.unpacked(samples, stepper.system)
+    return end.status, samples if suits_cpu() else Sample.unpacked(samples, stepper.system)
 
 
 def _counting(scan: Callable[..., Any], turn: Callable[..., Any], start: Carry, turns: int) -> Any:

@@ -8,12 +8,36 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 from jaxtyping import Array, Int, PyTree
 
 Values = set[float] | None  # None stands for any
 _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 _MOST_VALUES = 64
+
+
+def staged(function: Callable[..., Any], *example: Any) -> tuple[Jaxpr, list[Any], Any]:
+    """A function's jaxpr, all that it closes over, and a function of that and its own arguments."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    )
+
+    def run(constants: list[Any], *arguments: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return jaxpr, list(closed.consts), run
+
+
+def needs_host(jaxpr: Jaxpr) -> bool:
+    """Whether a GPU turns to the host within this work, for a callback or to test a loop's end."""
+    return any(
+        "callback" in equation.primitive.name
+        or equation.primitive.name in ("while", "debug_print")
+        or any(map(needs_host, jaxprs_in_params(equation.params)))
+        for equation in jaxpr.eqns
+    )
 
 
 def tabulate(
@@ -22,7 +46,8 @@ def tabulate(
     """Compute now, for each row of a table, all that `function(row, *arguments)` can without those.
 
     XLA does not do this by itself, and a lookup table's row for one throttle value costs as much
-    as the rest of a step. If the results exceed `room` numbers, each look-up computes its own.
+    as the rest of a step. If the results exceed `room` numbers or need the host, each look-up
+    computes its own.
 
     Returns `look_up` and `finish`, with `finish(look_up(i), *arguments)` equal to
     `function(table[i], *arguments)` for arguments shaped like `example`.
@@ -50,7 +75,7 @@ def tabulate(
         outputs = rest(*values, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    if len(columns[0]) * sum(variable.aval.size for variable in own) > room:
+    if len(columns[0]) * sum(v.aval.size for v in own) > room or needs_host(jaxpr):
         return lambda index: for_row(*row_at(columns, index)), finish
     return functools.partial(row_at, jax.vmap(for_row)(*columns)), finish
 

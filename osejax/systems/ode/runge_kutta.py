@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from osejax.backend import on_cpu
 from osejax.systems.ode.derivatives import differentiated_as
-from osejax.systems.ode.hints import computed_once
+from osejax.systems.ode.hints import computed_once, suits_cpu, tied_to
+from osejax.systems.ode.jaxprs import staged
 from osejax.systems.ode.solvers import Field, Stage
 from osejax.systems.ode.state import State
 
@@ -24,20 +24,16 @@ _STACKED_ENTRIES = 4
 
 def explicit_step(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> State:
     """One step of length `h`, without the cost of an error estimate."""
-    if len(stages) <= _UNROLLED_STAGES or not on_cpu():
+    if len(stages) <= _UNROLLED_STAGES or not suits_cpu():
         return _unrolled(stages, field, t, h, y)
     if len(y) < _STACKED_ENTRIES or any(entry.ndim for entry in y.values()):
         return _looped(stages, field, t, h, y)
-    closed, rates = jax.make_jaxpr(field, return_shape=True)(t, y, jnp.int32(0))
-
-    def closed_field(constants: list[Array], *point: Any) -> State:
-        leaves = jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(point))
-        return jax.tree.unflatten(jax.tree.structure(rates), leaves)
+    _, constants, closed_field = staged(field, t, y, jnp.int32(0))
 
     def looped(constants: list[Array], t: Array, h: Array, y: State) -> State:
         return _looped(stages, functools.partial(closed_field, constants), t, h, y)
 
-    constants = list(map(jnp.asarray, closed.consts))
+    constants = list(map(jnp.asarray, constants))
     return differentiated_as(_stacking(stages, closed_field), looped, constants, t, h, y)
 
 
@@ -58,7 +54,7 @@ def _looped(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> 
         index, node, weights = stage
         return [*slopes[1:], field(t + node * h, _combine(y, h, weights, slopes[1:]), index)], None
 
-    empty = [jax.tree.map(lambda value: 0 * value, y)] * count  # varies with y: see `tied_to`
+    empty = [jax.tree.map(lambda value: tied_to(value, jnp.zeros_like(value)), y)] * count
     indices = np.arange(count, dtype=np.int32)
     slopes, _ = jax.lax.scan(take_stage, empty, (indices, nodes, list(rows.T)))
     return _combine(y, h, [weight for *_, weight in stages], slopes)

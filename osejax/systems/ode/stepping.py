@@ -23,7 +23,7 @@ from osejax.systems.ode.jaxprs import depends_on_arguments, row_at, tabulate
 from osejax.systems.ode.schedule import as_written, plan_steps
 from osejax.systems.ode.solvers import explicit_stages
 from osejax.systems.ode.state import State, any_of, assign, elements
-from osejax.trees import select
+from osejax.trees import row_of, select
 
 BySegment = Callable[[Int[Array, ""]], Bound]  # a rule, with the inputs of a segment filled in
 _TABULATED_TRACES = 4  # the memory that a rule's tabulated work may take, in traces
@@ -119,8 +119,11 @@ class Stepper:
         self.first = self._outputs(zero, start) if known else None
         self.start = tied_to(rows.sum(), start)
 
-        self._field = self._tabulated(system.vector_field, steps.segments)
-        self._updates = [self._tabulated(s.update, steps.final_segment) for s in system.sampled]
+        self._field = self._tabulated(system.vector_field, steps.segments[steps.taken])
+        self._updates = [
+            self._tabulated(logic.update, steps.final_segment[due])
+            for logic, due in zip(system.sampled, steps.ticks, strict=True)
+        ]
 
     def rules(self, interval: Int[Array, ""] | None = None) -> Rules:
         """The rules for any step or, with their inputs at hand, for the steps of one interval."""
@@ -218,7 +221,10 @@ class Stepper:
         return rule(t, dict(x), u, dict(self._parameters))
 
     def _tabulated(self, rule: Rule, read: Int[np.ndarray, "*steps"]) -> Any:
-        table = tuple(column[: read.max() + 1] for column in self._segments)
+        table, rows = self._segments, np.arange(len(self._segments[0]))
+        if read.size and not (is_read := np.isin(rows, read)).all():
+            # On a segment that it never reads, the rule's derivative may be NaN.
+            table = row_of(table, np.where(is_read, rows, read.min()))
         room = _TABULATED_TRACES * self.system.time.size * len(self.system.outputs)
         call = functools.partial(self._call, rule)
         return tabulate(call, table, room, jnp.zeros((), float), self._initial)

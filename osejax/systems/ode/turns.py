@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from osejax.systems.ode.branches import by_selection, unless_known
+from osejax.systems.ode.branches import by_branch, by_selection, unless_known
 from osejax.systems.ode.guards import Locator, Partway
 from osejax.systems.ode.hints import tied_to
-from osejax.systems.ode.jaxprs import row_at
+from osejax.systems.ode.jaxprs import needs_host, row_at, staged
 from osejax.systems.ode.stepping import Carry, Sample, Stepper
 from osejax.trees import row_of, select
 
 _TURNS = 3  # in a pass, if each is a single kernel: about what the rest of a pass costs
 _PASSES = 32  # between two looks by the host, once there has been one for each step
+_Samples = Float[Array, "intervals columns"]
 
 
 class _Place(NamedTuple):
@@ -29,39 +30,56 @@ class _Place(NamedTuple):
     partway: Partway
 
 
+def suits_turns(stepper: Stepper) -> bool:
+    """Whether `by_turns` applies. It ticks and samples in each pass, and drops what is not due."""
+    system, start = stepper.system, stepper.start
+    if not system.guards or system.refinement > 1:
+        return False
+
+    def between_steps() -> tuple[Carry, Sample]:
+        whens = [by_branch] * len(system.sampled)
+        ticked = stepper.tick(stepper.rules(), row_at(stepper.steps, 0, 0), start, whens)
+        return stepper.sample(row_at(stepper.instants, 0), ticked)
+
+    return not needs_host(staged(between_steps)[0])
+
+
 def by_turns(stepper: Stepper) -> tuple[Int[Array, ""], Sample]:
-    """As `by_intervals`, for a system with guards that is not refined. It has no derivative."""
+    """As `by_intervals`, but without a derivative."""
     taken, rules = stepper.steps.taken, stepper.rules()
     steps, intervals = row_of(stepper.steps, taken), np.nonzero(taken)[0].astype(np.int32)
-    table = steps, row_of(stepper.instants, intervals), intervals, np.diff([*intervals, -1]) != 0
-    count, whens = len(intervals), [unless_known(due, by_selection) for due in steps.ticks]
+    is_last = np.append(intervals[:-1] < intervals[1:], True)
+    count, table = len(intervals), (steps, row_of(stepper.instants, intervals), intervals, is_last)
+    whens = [unless_known(due, by_selection) for due in steps.ticks]
 
-    def take_pass(
-        place: _Place, samples: Float[Array, "intervals columns"]
-    ) -> tuple[_Place, Array]:
+    def take_pass(place: _Place, samples: _Samples) -> tuple[_Place, _Samples]:
         step, instant, interval, ends_interval = row_at(table, jnp.minimum(place.step, count - 1))
-        now, turns, is_live = place.partway, place.turns, place.step < count
+        now, is_live = place.partway, place.step < count
         locator = Locator(stepper.flow(rules, step), stepper.usual, now.state, now.levels)
-        now = select(is_live & (turns == 0), locator.start(now.state, now.levels, now.status), now)
-        for turn in range(1 if locator.checks else _TURNS):
+        is_new = is_live & (place.turns == 0)
+        now = select(is_new, locator.start(now.state, now.levels, now.status), now)
+        turns = 1 if locator.checks else _TURNS
+        for turn in range(turns):
             now = jax.lax.optimization_barrier(now) if turn else now
-            now = select(now.going & (turns + turn < locator.cap), locator.turn(now), now)
-        turns += turn + 1
-        now = select(turns >= locator.cap, locator.stopped(now), now)
+            now = select(now.going & (place.turns + turn < locator.cap), locator.turn(now), now)
+        now = select(place.turns + turns >= locator.cap, locator.stopped(now), now)
 
         has_arrived = is_live & ~now.going
         ticked = stepper.tick(rules, step, Carry(now.state, now.levels, now.status), whens)
         state = select(has_arrived, ticked.state, now.state)
         judged, sample = stepper.sample(instant, ticked._replace(state=state))
         status = jnp.where(has_arrived & ends_interval, judged.status, now.status)
-        now, turns = now._replace(state=state, status=status), jnp.where(has_arrived, 0, turns)
         # An interval's last pass overwrites what the others wrote.
         samples = samples.at[interval].set(
             sample.packed(), mode="promise_in_bounds", wrap_negative_indices=False
         )
-        return _Place(place.step + has_arrived, turns, now), samples
+        now = now._replace(state=state, status=status)
+        after = _Place(
+            place.step + has_arrived, jnp.where(has_arrived, 0, place.turns + turns), now
+        )
+        return after, samples
 
-    def take_passes(passes: int, carry: tuple[_Place, Array]) -> tuple[_Place, Array]:
+    def take_passes(passes: int, carry: tuple[_Place, _Samples]) -> tuple[_Place, _Samples]:
         return jax.lax.fori_loop(0, passes, lambda _, carry: take_pass(*carry), carry)
 
     start, zero = stepper.start, jnp.int32(0)

@@ -17,6 +17,7 @@ NATIVE = frozenset(
     | {"exp", "exp2", "log", "tanh", "sin", "cos", "atan2", "erf"}
     | {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "xor", "not"}
 )
+_EXACT_BITS = 5  # of a whole exponent, up to which a power is a product
 
 
 def _is_real(x: Entry) -> bool:
@@ -74,13 +75,18 @@ def _integer_power(x: Entry, y: int) -> Entry:
 
 
 def _power(x: Entry, y: Entry) -> Entry:
-    if isinstance(y, np.generic) and float(y).is_integer() and abs(float(y)) <= 16:
+    if isinstance(y, np.generic) and float(y).is_integer() and abs(float(y)) < 2**_EXACT_BITS:
         return _integer_power(x, int(y))
     y = _convert(y, x.dtype)
-    size = lax.exp(y * lax.log(abs(x)))
+    size, is_whole = lax.exp(y * lax.log(abs(x))), _floor(y) == y
+    exact, square, bits = jnp.ones_like(size), abs(x), abs(y)
+    for _ in range(_EXACT_BITS):  # so that 2.0 ** n is 8 for n = 3, and not nearly 8
+        half = _floor(bits / 2)
+        exact, square, bits = choose(bits > 2 * half, exact * square, exact), square * square, half
+    size = choose(is_whole & (bits == 0), choose(y < 0, 1 / exact, exact), size)
     signed = choose(_floor(y / 2) != y / 2, -size, size)
-    of_negative = choose(_floor(y) == y, signed, _like(x, math.nan))
-    return choose((y == 0) | (x == 1), _like(x, 1), choose(x < 0, of_negative, size))
+    of_negative = choose(is_whole, signed, _like(x, math.nan))
+    return choose(x == 1, x, choose(x < 0, of_negative, size))
 
 
 def _expm1(x: Entry, **_: Any) -> Entry:

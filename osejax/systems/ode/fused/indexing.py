@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -39,9 +40,11 @@ def computed(equation: Any, operands: list[Any], **changes: Any) -> list[np.ndar
     return list(map(np.asarray, results if equation.primitive.multiple_results else [results]))
 
 
-def moved(equation: Any, operands: list[Value]) -> list[Value]:
-    """The results of one of the `MOVES`."""
+def moved(equation: Any, operands: list[Value], count: Callable[[int], None]) -> list[Value]:
+    """The results of one of the `MOVES`. `count` is told beforehand of the operations it takes."""
     name, source = equation.primitive.name, operands[0]
+    if (update := equation.params.get("update_jaxpr")) and update.outvars != update.invars[1:]:
+        raise UnfusableError("it uses .at[].apply")
     holders = range(len(operands))[MOVES[name]]
     shapes = [variable.aval.shape for variable in equation.outvars]
     if isinstance(source, Stored) and len(holders) == 1 and name != "gather":
@@ -51,7 +54,7 @@ def moved(equation: Any, operands: list[Value]) -> list[Value]:
         if window := _window(source, [entries(i).item() for i in operands[1:]], shapes[0]):
             return [window]
     loaded = [entries(operand) for operand in operands]
-    return _for_any_index(equation, loaded, holders, shapes)
+    return _for_any_index(equation, loaded, holders, shapes, count)
 
 
 def _places(equation: Any, operands: list[np.ndarray], shapes: list[Any]) -> list[np.ndarray]:
@@ -68,7 +71,7 @@ def _window(source: Stored, starts: list[Any], shape: tuple[int, ...]) -> Stored
     """A slice that stays in memory, if all lanes take the same one and it is evenly spaced."""
     offset, positions = source.offset, source.positions
     for axis, (start, size) in enumerate(zip(starts, shape, strict=True)):
-        if (last := positions.shape[axis] - size) > 0:
+        if (last := positions.shape[axis] - size) > 0 and positions.size:
             strides = np.diff(positions, axis=axis)
             if varies(start) or strides.min() != strides.max():
                 return None
@@ -78,7 +81,7 @@ def _window(source: Stored, starts: list[Any], shape: tuple[int, ...]) -> Stored
 
 
 def _for_any_index(
-    equation: Any, operands: list[Entries], holders: range, shapes: list[Any]
+    equation: Any, operands: list[Entries], holders: range, shapes: list[Any], count: Any
 ) -> list[Any]:
     """Try each value of the indices that are not constant, and choose among the results."""
     pool = [entry for i in holders for entry in operands[i].flat]
@@ -97,6 +100,8 @@ def _for_any_index(
     cases = range(-1, max(operands[0].shape, default=0) + 1)  # with one beyond either end
     if len(cases) ** len(unknown) > _MOST_CASES:
         raise UnfusableError(f"it looks up entries of an array of shape {operands[0].shape}")
+
+    count((len(cases) ** len(unknown) - 1) * math.prod(shapes[0]))
 
     def results(unknown: list[Any]) -> list[Entries]:
         if not unknown:

@@ -27,6 +27,7 @@ def fused_scan(
     closed, shapes = jax.make_jaxpr(lambda carry: turn(carry, None), return_shape=True)(start)
     jaxpr, carried = closed.jaxpr, len(closed.in_avals)
     body = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
+    # Constants stay out of the arguments, so that the kernel knows them.
     given = [*closed.consts, *jax.tree.leaves(start)]
     is_traced = [isinstance(value, jax.core.Tracer) for value in given]
 
@@ -45,13 +46,15 @@ def fused_scan(
 
     def for_batch(size: int, mapped: list[bool], *traced: Array) -> tuple[list[Array], list[bool]]:
         operands = merged(traced, given), merged(mapped, [False] * len(given))
+        in_plain = jax.vmap(plain, tuple(0 if is_it else None for is_it in mapped))
         try:
-            results = _launch(kernel, body, carried, length, size, *operands)
+            results = _launch(kernel, body, carried, length, size, *operands) if size else None
         except UnfusableError as reason:
             if kernel.on_trial:
                 raise
             warnings.warn(f"This batch takes the plain path, as {reason}.", Notice, stacklevel=1)
-            results = jax.vmap(plain, tuple(0 if is_it else None for is_it in mapped))(*traced)
+            results = None
+        results = results or in_plain(*traced)
         return results, [True] * len(results)
 
     scan = jax.custom_batching.custom_vmap(plain)
@@ -105,7 +108,9 @@ def _launch(
         own = [jnp.asarray(o, buffer[0]) for o, s in zip(operands, reads) if s.buffer == buffer]  # noqa: B905
         if not buffer[1]:
             return jnp.concatenate([operand.ravel() for operand in own])
-        columns = jnp.concatenate([operand.reshape(size, -1).T for operand in own])
+        columns = jnp.concatenate(
+            [operand.reshape(size, operand.size // size).T for operand in own]
+        )
         return jnp.pad(columns, ((0, 0), (0, blocks * LANES - size)), mode="edge")
 
     def run_block(block: Array, place: Callable[[Array], Array], *refs: Any) -> None:

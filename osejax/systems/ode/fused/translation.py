@@ -30,7 +30,7 @@ from osejax.systems.tracing import expansion
 
 TYPES = tuple(map(np.dtype, ["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"]))
 _CALLS = {
-    **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2"], "jaxpr"),
+    **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2", "quick"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
     "custom_vmap_call": "call",
 }
@@ -97,7 +97,7 @@ class Translator:
         if all(constant is not None for constant in constants) and "callback" not in name:
             return computed(equation, constants)
         if name in MOVES:
-            return moved(equation, operands)
+            return moved(equation, operands, self._count)
         result = equation.outvars[0].aval
         self._count(max(result.size, *(math.prod(operand.shape) for operand in operands)))
         if name == "unvmap_any":
@@ -126,7 +126,7 @@ class Translator:
     def _scan(self, equation: Any, operands: list[Value]) -> list[Value]:
         body, length = equation.params["jaxpr"], equation.params["length"]
 
-        def unstacked(outer: Any, inner: Any) -> int:
+        def unstacked(outer: Any, inner: Any) -> int:  # jax's releases record these in other ways
             return sum(a.aval.shape == b.shape for a, b in zip(outer, inner, strict=True))
 
         carried = unstacked(equation.outvars, body.out_avals)
