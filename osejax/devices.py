@@ -17,6 +17,8 @@ from osejax.trees import keys_as_in, without_keys
 
 AXIS = "devices"
 SPLIT, WHOLE = PartitionSpec(AXIS), PartitionSpec()
+SHARERS = jax.make_user_context(1)  # the devices that are running the same code on the same data
+_ROWS_TO_SHARE = 32
 _CPU_BLOCK, _BLOCK_BYTES = 64, 2**28
 _LONGEST = 1024  # bytes of a message that passes between hosts
 _chosen: contextvars.ContextVar[tuple[Any, ...]] = contextvars.ContextVar("devices", default=())
@@ -92,6 +94,16 @@ def on_each_device(function: Callable[..., Any], mesh: Mesh | None, spec: Partit
     if mesh is None or mesh.size == 1:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+
+
+def shared_out(function: Callable[[Any], jax.Array], rows: Any) -> jax.Array:
+    """`function(rows)`, of which each device does its share where `SHARERS` would all do it all."""
+    sharers, count = SHARERS.value, len(jax.tree.leaves(rows)[0])
+    if sharers == 1 or count < _ROWS_TO_SHARE or count % sharers:
+        return function(rows)
+    place = jax.lax.axis_index(AXIS)
+    own = jax.tree.map(lambda leaf: leaf.reshape(sharers, -1, *leaf.shape[1:])[place], rows)
+    return jax.lax.all_gather(function(own), AXIS, tiled=True)
 
 
 def gathered(tree: Any) -> Any:

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -49,7 +49,14 @@ def run_chunk(work_and_rounds: tuple[Work, Int[Array, ""]], jobs: Job) -> Job:
     return work.on_devices(on_device, jobs)
 
 
-_run_chunk = tuned_jit(kept(run_chunk), small_kernels=True, donates=True)
+_on_traced: contextvars.ContextVar[Callable[[], None]] = contextvars.ContextVar("on_traced")
+
+
+@functools.partial(tuned_jit, small_kernels=True, donates=True)
+def _run_chunk(work_and_rounds: tuple[Work, Int[Array, ""]], jobs: Job) -> Job:
+    jobs = kept(run_chunk)(work_and_rounds, jobs)
+    _on_traced.get(lambda: None)()
+    return jobs
 
 
 class CompiledBackend:
@@ -149,11 +156,14 @@ class CompiledBackend:
     def _compiling_replay(self) -> Iterator[None]:
         """Compile the float64 replay on another core while the first chunk compiles.
 
-        The first real replay raises any error again.
+        Tracing holds Python's lock, so this waits until the chunk is traced. The first real
+        replay raises any error again.
         """
         is_x64 = jax.config.values["jax_enable_x64"]  # which a new thread may not share
+        is_traced = threading.Event()
 
         def warm() -> None:
+            is_traced.wait()
             with contextlib.suppress(Exception), jax.enable_x64(is_x64):
                 self._replay(middle := np.full(self.task.model.space.size, 0.5))
                 if self.replayer.depth:
@@ -163,9 +173,11 @@ class CompiledBackend:
             yield
             return
         thread = threading.Thread(target=contextvars.copy_context().run, args=[warm])
-        self._is_warm = True
+        self._is_warm, token = True, _on_traced.set(is_traced.set)
         thread.start()
         try:
             yield
         finally:
+            _on_traced.reset(token)
+            is_traced.set()
             thread.join()

@@ -13,7 +13,7 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int, PyTree, UInt32
 
 from osejax.backend import on_cpu
-from osejax.devices import AXIS, SPLIT, WHOLE, block_size, gathered, on_each_device, place
+from osejax.devices import AXIS, SHARERS, SPLIT, WHOLE, block_size, gathered, on_each_device, place
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Problem
@@ -41,6 +41,11 @@ class Placement(NamedTuple):
     def devices(self) -> int:
         """The number of devices."""
         return self.mesh.size if self.mesh else 1
+
+    @property
+    def sharers(self) -> int:
+        """The number of devices that hold the same jobs, and share their batches."""
+        return 1 if self.splits_jobs else self.devices
 
     @property
     def spec(self) -> PartitionSpec:
@@ -166,13 +171,14 @@ def prepare(work: Work, jobs: Job) -> tuple[Job, Bool[Array, "jobs batch"]]:
 
 def one_round(work: Work, jobs: Job) -> Job:
     """Record the last batch, tell it, ask for the next, and simulate and judge that."""
-    jobs, due = prepare(work, jobs)
+    with SHARERS(work.placement.sharers):
+        jobs, due = prepare(work, jobs)
     return accept(jobs, _simulate_due(work, jobs, due), due)
 
 
 def _simulate_due(work: Work, jobs: Job, due: Bool[Array, "jobs batch"]) -> Batch:
     """Pack the due rows of all jobs into full blocks, so that finished jobs cost no simulation."""
-    sharers = 1 if work.placement.splits_jobs else work.placement.devices
+    sharers = work.placement.sharers
     total, stride = due.size, work.block * sharers
 
     def simulated(rows: Int[Array, " stride"]) -> Batch:

@@ -281,6 +281,10 @@ class JaxModel(Model):
     def _identity(self) -> tuple[object, object]:
         return self._own_fields(), None  # its trace stands for its code
 
+    def _marks_divergence(self) -> bool:
+        """Whether `run` is known to give a trace that is not finite its status."""
+        return False
+
     def refined(self) -> Self:
         """The version of this model on which counterexamples are replayed."""
         return self

@@ -18,8 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
+from osejax.backend import fuses_loops
 from osejax.constants import fresh_constants
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
@@ -97,12 +98,26 @@ def run(
             f"{model.stamps!r}. Build the trace on self.stamps."
         )
     signals = {name: jnp.asarray(trace[name], float) for name in (*model.outputs, *trace.names)}
-    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
-    diverged = jnp.isnan(sum((0 * signals[name]).sum() for name in model.outputs))
     status = jnp.asarray(trace.status, jnp.int32)
-    status = jnp.where((status == Status.OK) & diverged, jnp.int32(Status.DIVERGED), status)
+    if not model._marks_divergence():
+        status = marked(status, [signals[name] for name in model.outputs])
     integer = dict.fromkeys([*model.integer_outputs, *trace.integer])
     return Trace(model.stamps, signals, integer=integer, status=status)
+
+
+def marked(status: Int[Array, ""], signals: list[Float[Array, " time"]]) -> Int[Array, ""]:
+    """The status, with a simulation that seemed to succeed marked if a signal is not finite."""
+    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
+    values = jax.lax.stop_gradient(signals)
+    if fuses_loops():  # a reduction would wake XLA's other threads, which takes far longer
+
+        def add(total: Array, row: list[Array]) -> tuple[Array, None]:
+            return total + sum(0 * value for value in row), None
+
+        poison, _ = jax.lax.scan(add, 0 * values[0][0], values)
+    else:
+        poison = sum((0 * value).sum() for value in values)
+    return jnp.where((status == Status.OK) & jnp.isnan(poison), jnp.int32(Status.DIVERGED), status)
 
 
 def _staged(

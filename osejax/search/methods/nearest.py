@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from osejax.backend import on_cpu
+from osejax.devices import shared_out
 
 _LANES = 512  # slots that a CPU compares at a time
 
@@ -40,7 +41,9 @@ def nearest_slots(
     """For each query, the first of its nearest usable slots. All lie among the first `filled`."""
     if on_cpu():
         owners = jnp.zeros(len(queries.rows), jnp.int32)
-        return _in_turn(table, usable[None], filled, owners, queries)
+        return shared_out(
+            lambda own: _in_turn(table, usable[None], filled, *own), (owners, queries)
+        )
 
     # XLA fuses the reads into the reduction, so the distances are never stored.
     def nearest(query: Query) -> Int[Array, ""]:

@@ -15,9 +15,9 @@ from osejax.systems.ode.derivatives import differentiated_as
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.intervals import by_intervals
 from osejax.systems.ode.state import State
-from osejax.systems.ode.stepping import Sample, Stepper, first_failure
+from osejax.systems.ode.stepping import Sample, Stepper
 from osejax.systems.ode.turns import by_turns, suits_turns
-from osejax.systems.tracing import KERNEL
+from osejax.systems.tracing import KERNEL, marked
 
 
 def integrate(
@@ -38,9 +38,7 @@ def integrate(
         values = [jnp.where(untrusted, jnp.nan, value) for value in values]
     if stepper.first is not None:
         values = [jnp.concatenate([a[None], b]) for a, b in zip(stepper.first, values, strict=True)]
-    # Zero times anything but a finite number is NaN, and a sum is far quicker than `all`.
-    poison = sum((0 * value).sum() for value in values)
-    status = first_failure(status, jnp.isnan(poison))
+    status = marked(status, values)
     signals = dict(zip(system.outputs, values, strict=True))
     return Trace(system.stamps, signals, integer=system.integer_outputs, status=status)
 

@@ -18,15 +18,13 @@ from osejax.systems.ode.state import State
 # On the CPU, XLA repeats the work of each unrolled stage in all later ones. Beyond this many
 # stages, a loop over them runs faster and compiles much faster.
 _UNROLLED_STAGES = 3
-# That loop copies each entry's slopes, which from this many on is most of its cost.
-_STACKED_ENTRIES = 4
 
 
 def explicit_step(stages: list[Stage], field: Field, t: Array, h: Array, y: State) -> State:
     """One step of length `h`, without the cost of an error estimate."""
     if len(stages) <= _UNROLLED_STAGES or not suits_cpu():
         return _unrolled(stages, field, t, h, y)
-    if len(y) < _STACKED_ENTRIES or any(entry.ndim for entry in y.values()):
+    if any(entry.ndim for entry in y.values()):
         return _looped(stages, field, t, h, y)
     _, constants, closed_field = staged(field, t, y, jnp.int32(0))
 

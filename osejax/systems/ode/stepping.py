@@ -115,7 +115,7 @@ class Stepper:
         zero = Instant(jnp.zeros((), float), int(segments[0]))
         conditions = (self._bind(g.condition, zero.segment)(zero.time, x) for g in system.guards)
         levels = tuple(jnp.full(jnp.shape(jnp.asarray(c)), jnp.inf, float) for c in conditions)
-        start = Carry(initial, levels, first_failure(jnp.int32(Status.OK), invalid))
+        start = Carry(initial, levels, _first_failure(jnp.int32(Status.OK), invalid))
         self.first = self._outputs(zero, start) if known else None
         self.start = tied_to(rows.sum(), start)
 
@@ -164,7 +164,7 @@ class Stepper:
             if self.system.guards:
                 return Carry(*step_through_guards(flow, self.usual, *carry))
             x, failed = flow.to_end(carry.state, carry.status == Status.OK)
-            return Carry(x, (), first_failure(carry.status, failed, Status.SOLVER_FAILED))
+            return Carry(x, (), _first_failure(carry.status, failed, Status.SOLVER_FAILED))
 
         def take_part(index: Array, carry: Carry) -> Carry:
             length = whole.length / parts
@@ -199,7 +199,7 @@ class Stepper:
             for name, value in x.items()
             if name not in continuous and jax.dtypes.issubdtype(value.dtype, jnp.inexact)
         ]
-        carry = carry._replace(status=first_failure(carry.status, any_of(overflowed)))
+        carry = carry._replace(status=_first_failure(carry.status, any_of(overflowed)))
         return carry, Sample(
             self._outputs(instant, carry), any_of(undefined) if undefined else None
         )
@@ -230,8 +230,7 @@ class Stepper:
         return tabulate(call, table, room, jnp.zeros((), float), self._initial)
 
 
-def first_failure(status: Array, failed: Any, reason: Status = Status.DIVERGED) -> Int[Array, ""]:
-    """The status after a possible failure. An earlier one stays."""
+def _first_failure(status: Array, failed: Any, reason: Status = Status.DIVERGED) -> Int[Array, ""]:
     if failed is False:
         return status
     return jnp.where((status == Status.OK) & failed, jnp.int32(reason), status)

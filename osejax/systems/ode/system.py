@@ -178,6 +178,9 @@ class System(Equations):
             *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None),
         ]
 
+    def _marks_divergence(self) -> bool:
+        return type(self).run is System.run
+
     def _why_not_fused(self) -> str:
         is_fixed = self.controller is None and explicit_stages(self.solver)
         return "" if is_fixed else "that needs an explicit Runge-Kutta solver and fixed steps"
