@@ -114,7 +114,7 @@ def marked(status: Int[Array, ""], signals: list[Float[Array, " time"]]) -> Int[
         def add(total: Array, row: list[Array]) -> tuple[Array, None]:
             return total + sum(0 * value for value in row), None
 
-        poison, _ = jax.lax.scan(add, 0 * values[0][0], values)
+        poison: Any = jax.lax.scan(add, 0 * values[0][0], values)[0]
     else:
         poison = sum((0 * value).sum() for value in values)
     return jnp.where((status == Status.OK) & jnp.isnan(poison), jnp.int32(Status.DIVERGED), status)
