@@ -205,7 +205,7 @@ def test_the_program_fills_its_cache_and_importing_changes_no_setting(tmp_path, 
 
 @pytest.mark.slow
 def test_a_kept_program_serves_only_the_model_that_it_was_traced_from(tmp_path, monkeypatch):
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     reading = TANK.replace('p["gain"]', 'float(os.environ["GAIN"])')
     (tmp_path / "tank.py").write_text(f"import os{reading}")
     words = ["falsify", "tank.py:tank", "--method", "uniform", "--budget", "64", "--json", "--spec"]
@@ -215,7 +215,7 @@ def test_a_kept_program_serves_only_the_model_that_it_was_traced_from(tmp_path, 
         command = [sys.executable, "-m", "osejax", *words, "always (level < 10)"]
         ending = subprocess.run(command, capture_output=True, check=True, cwd=tmp_path)
         (verdict,) = json.loads(ending.stdout)["runs"][0]["requirements"]
-        return verdict, len(list(tmp_path.glob("osejax/run_chunk-*-cache")))
+        return verdict, len(list(tmp_path.glob("cache/osejax/run_chunk-*-cache")))
 
     first, again, (changed, programs) = map(searched, "119")
     assert first == again and first[1] == 1

@@ -10,7 +10,7 @@ from tests.systems.random_systems import Case
 from tests.systems.toys import system
 
 MATRIX = np.array([[0.0, 1.0, 0.0], [-4.0, -0.4, 1.0], [0.0, 0.0, -2.0]])
-LARGE_TABLE = Table(np.linspace(-2, 2, 300), np.sin(np.linspace(-2, 2, 300)))
+SEARCHED_TABLE = Table(np.linspace(-2, 2, 9), jnp.arange(9.0) % 3)  # as its values are JAX's
 
 
 def uneven_ticks():
@@ -33,7 +33,7 @@ def uneven_ticks():
 def vectors():
     def field(t, x, u, p):
         gain = jnp.array([0.5, 1.0, 2.0])[x["gear"]] * p["gain"]
-        push = jnp.zeros(3).at[2].set(gain * u["u"] + LARGE_TABLE(x["x"][0]))
+        push = jnp.zeros(3).at[2].set(gain * u["u"] + SEARCHED_TABLE(x["x"][0]))
         return {"x": MATRIX @ x["x"] + push - 0.1 * jnp.linalg.norm(x["x"][:2] + 1) * x["x"]}
 
     def shift(t, x, u, p):

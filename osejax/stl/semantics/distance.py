@@ -61,7 +61,7 @@ class Shortfall(Semantics):
 
     def weighted(self, joined: Scores, sizes: AnyArray) -> Scores:
         """The mean over the window."""
-        return joined * (1 / self.xp.maximum(sizes, 1)).astype(self.margins.dtype)
+        return joined * (1 / self.xp.maximum(sizes, 1).astype(self.margins.dtype))
 
     def until(self, hold: Scores, goal: Scores, window: Window) -> Scores:
         """Each sample of `hold` weighs as it would in a mean over the longest wait."""

@@ -25,7 +25,7 @@ _BINARY = {
 }
 
 
-class Threshold(NamedTuple):
+class ThresholdTest(NamedTuple):
     """A comparison with a number, as data, so that one program serves all of them.
 
     Attributes:
@@ -111,7 +111,7 @@ class Margins:
         margin = self.xp.asarray(margin, self.dtype)
         return self.xp.broadcast_to(margin, shape), self.xp.asarray(holds)
 
-    def thresholds(self, signed: Sequence[tuple[Node, bool]]) -> Threshold:
+    def thresholds(self, signed: Sequence[tuple[Node, bool]]) -> ThresholdTest:
         """A row for each predicate with a number on the right, or if not positive its negation."""
 
         def form(predicate: Node, positive: bool) -> tuple[float, ...]:
@@ -120,7 +120,7 @@ class Margins:
             return sign, predicate.op in ("==", "!="), 0.5 * self.is_whole(predicate), *truths
 
         forms = np.array([form(*member) for member in signed], self.dtype)
-        return Threshold(self._numbers([predicate for predicate, _ in signed]), forms)
+        return ThresholdTest(self._numbers([predicate for predicate, _ in signed]), forms)
 
     def is_whole(self, node: Node) -> bool:
         """Whether an expression, or both sides of a predicate, can only be whole numbers."""

@@ -12,7 +12,7 @@ from jaxtyping import Array, Int
 from osejax.systems.ode.branches import When, unless_known
 from osejax.systems.ode.hints import suits_cpu
 from osejax.systems.ode.jaxprs import row_at
-from osejax.systems.ode.stepping import Carry, Rules, Sample, Step, Stepper
+from osejax.systems.ode.stepping import Carry, Rules, Sample, SolverStep, Stepper
 from osejax.trees import row_of
 
 
@@ -32,7 +32,7 @@ def by_intervals(
     rows = jax.tree.map(lambda leaf: leaf.reshape(intervals, -1, unroll, *leaf.shape[2:]), planned)
     whens = [unless_known(due[planned.taken], when) for due in planned.ticks]
 
-    def take(rules: Rules, step: Step, carry: Carry) -> Carry:
+    def take(rules: Rules, step: SolverStep, carry: Carry) -> Carry:
         return stepper.tick(rules, step, stepper.move(stepper.flow(rules, step), carry), whens)
 
     def take_row(rules: Rules, interval: Array, carry: Carry, row: Any) -> tuple[Carry, None]:

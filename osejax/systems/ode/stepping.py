@@ -29,7 +29,7 @@ BySegment = Callable[[Int[Array, ""]], Bound]  # a rule, with the inputs of a se
 _TABULATED_TRACES = 4  # the memory that a rule's tabulated work may take, in traces
 
 
-class Step(NamedTuple):
+class SolverStep(NamedTuple):
     """Steps of the schedule, with the input segments that they read."""
 
     start: Any
@@ -143,7 +143,7 @@ class Stepper:
         updates = [by_segment(update, self.steps.final_segment) for update in self._updates]
         return Rules(by_segment(self._field, self.steps.segments), updates)
 
-    def flow(self, rules: Rules, step: Step) -> Flow:
+    def flow(self, rules: Rules, step: SolverStep) -> Flow:
         """The continuous motion during a step."""
 
         def field_at(stage: Any) -> Bound:
@@ -176,7 +176,7 @@ class Stepper:
             return through(whole, carry)
         return jax.lax.fori_loop(0, parts, take_part, carry)
 
-    def tick(self, rules: Rules, step: Step, carry: Carry, whens: Sequence[When]) -> Carry:
+    def tick(self, rules: Rules, step: SolverStep, carry: Carry, whens: Sequence[When]) -> Carry:
         """Run the sampled logic that is due at the end of a step, each by its own `when`."""
         x = carry.state
         for update, due, when in zip(rules.updates, step.ticks, whens, strict=True):
@@ -253,7 +253,7 @@ def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, PyTre
     )
 
 
-def _plan(system: Equations, reads_inputs: bool) -> Step:
+def _plan(system: Equations, reads_inputs: bool) -> SolverStep:
     times, per_stage = system.space.times, system.simulink_inputs
     periods = [logic.period for logic in system.sampled]
     jumps = times[:0] if per_stage else np.union1d(times, system.step_ts)
@@ -264,7 +264,7 @@ def _plan(system: Equations, reads_inputs: bool) -> Step:
     nodes = [node for node, *_ in explicit_stages(system.solver) or ()] if per_stage else [0.0]
     instants = start[..., None] + (end - start)[..., None] * nodes
     segments, final = (segment_at(times, at).astype(np.int32) for at in (instants, end))
-    return Step(start, end, end - start, taken, ticks, segments, final)
+    return SolverStep(start, end, end - start, taken, ticks, segments, final)
 
 
 def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: PyTree) -> list[Array]:

@@ -20,6 +20,7 @@ from osejax.systems.ode.fused.values import (
     UnfusableError,
     Value,
     array_of,
+    check_type,
     choose,
     entries,
     for_each,
@@ -28,7 +29,6 @@ from osejax.systems.ode.fused.values import (
 )
 from osejax.systems.tracing import expansion
 
-TYPES = tuple(map(np.dtype, ["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"]))
 _CALLS = {
     **dict.fromkeys(["jit", "pjit", "checkpoint", "remat2", "quick"], "jaxpr"),
     **dict.fromkeys(["closed_call", "custom_jvp_call", "custom_vjp_call"], "call_jaxpr"),
@@ -139,7 +139,8 @@ class Translator:
         for turn in range(length)[:: -1 if equation.params["reverse"] else 1]:
             results = self.run(body, constants + carry + [table[turn, ...] for table in tables])
             carry, rows[turn] = results[:carried], map(entries, results[carried:])
-        return carry + [np.stack(column) for column in zip(*map(rows.get, range(length)))]  # noqa: B905
+        columns = zip(*(rows[turn] for turn in range(length)), strict=True)
+        return carry + list(map(np.stack, columns))
 
     def _while(self, equation: Any, operands: list[Value]) -> list[Value]:
         params = equation.params
@@ -154,8 +155,8 @@ class Translator:
             return tested(_chosen(going, after, before) if varies(entries(going).item()) else after)
 
         def loop(turn: Callable[..., Any], start: list[Entry]) -> list[Entry]:
-            going = lambda carry: self._any(carry[0])  # noqa: E731
-            return jax.lax.while_loop(going, functools.partial(turn, None), start)
+            take_turn = functools.partial(turn, None)
+            return jax.lax.while_loop(lambda carry: self._any(carry[0]), take_turn, start)
 
         return self._loop(loop, turn, tested(operands[given:]))[1:]
 
@@ -197,14 +198,6 @@ class Translator:
                 return _shaped(loop(flat_turn, carried(first)), shapes)
             except _CarryVariesError:
                 self._operations = before
-
-
-def check_type(dtype: Any) -> None:
-    """Refuse a type of number that kernels are not made for."""
-    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
-        raise UnfusableError("it draws random numbers as it goes")
-    if dtype not in TYPES:
-        raise UnfusableError(f"it computes in {dtype}")
 
 
 def _chosen(flag: Value, chosen: list[Value], otherwise: list[Value]) -> list[Value]:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 LANES = 128  # the threads of a warpgroup
+_TYPES = tuple(map(np.dtype, ["bool", "int32", "int64", "uint32", "uint64", "float32", "float64"]))
 # A NumPy constant, a traced number that all lanes share, or a vector of shape `(LANES,)`.
 Entry: TypeAlias = Any
 Entries: TypeAlias = np.ndarray  # of `Entry` objects
@@ -42,6 +43,14 @@ class Stored:
 
 
 Value: TypeAlias = Stored | Entries | np.ndarray  # the last, of numbers, for a constant
+
+
+def check_type(dtype: Any) -> None:
+    """Refuse a type of number that kernels are not made for."""
+    if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        raise UnfusableError("it draws random numbers as it goes")
+    if dtype not in _TYPES:
+        raise UnfusableError(f"it computes in {dtype}")
 
 
 def known(value: Value) -> np.ndarray | None:
