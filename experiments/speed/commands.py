@@ -16,7 +16,7 @@ import numpy as np
 
 from experiments.harness.command import ROOT
 from experiments.harness.units import tell
-from experiments.speed.measure import Row, in_fresh_process, usage_mb
+from experiments.speed.measure import Row, in_fresh_process, process_peak_mb, usage_mb
 
 RELEASE = "5fbdbf9"
 _CACHES = ("first time", "warm cache")
@@ -75,7 +75,8 @@ def long_trace(quick: bool) -> list[Row]:
 
 
 def _timed(work: str, words: list[str], cache: str, source: str = "") -> Row:
-    """Call this from a small process: a child's peak memory starts from its parent's."""
+    """Call this from a small process: a child's peak memory is at least its parent's."""
+    before = 1.05 * process_peak_mb()
     environment = os.environ | {"XDG_CACHE_HOME": cache, "PYTHONPATH": source}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     start = time.perf_counter()
@@ -84,4 +85,5 @@ def _timed(work: str, words: list[str], cache: str, source: str = "") -> Row:
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise RuntimeError(f"osejax {' '.join(words)} failed.")
-    return Row(work, "osejax", None, None, usage_mb(usage), time.perf_counter() - start)
+    seconds, peak_mb = time.perf_counter() - start, usage_mb(usage)
+    return Row(work, "osejax", None, None, peak_mb if peak_mb > before else None, seconds)
