@@ -52,21 +52,27 @@ def fastest(run: Callable[[], Answer], quick: bool) -> tuple[Answer, float]:
     return answer, min(times)
 
 
-def time_compiled(
-    work: str, tool: str, function: Callable[[Any], Any], batch: Any, quick: bool
-) -> tuple[Any, Row]:
-    """The answers and the row of a JAX function. Every tool gets the same compiler options."""
-    batch, options = jax.block_until_ready(jax.device_put(batch)), compiler_options()
-    start = time.perf_counter()
+def compiled_with_row(
+    work: str, tool: str, function: Callable[[Any], Any], batch: Any
+) -> tuple[Callable[[Any], Any], Row]:
+    """A JAX function compiled, and its row but for the speed. Every tool gets the same options."""
+    options, start = compiler_options(), time.perf_counter()
     compiled = jax.jit(function).lower(batch).compile(options)
-    compile_seconds = time.perf_counter() - start
-    answers, seconds = fastest(lambda: jax.block_until_ready(compiled(batch)), quick)
-    peak_mb = None
+    compile_seconds, peak_mb = time.perf_counter() - start, None
     if (use := compiled.memory_analysis()) is not None:
         peak_mb = (use.argument_size_in_bytes + use.output_size_in_bytes) / 1e6
         peak_mb += use.temp_size_in_bytes / 1e6
-    count = len(jax.tree.leaves(batch)[0])
-    return answers, Row(work, tool, count / seconds, compile_seconds, peak_mb)
+    return compiled, Row(work, tool, None, compile_seconds, peak_mb)
+
+
+def time_compiled(
+    work: str, tool: str, function: Callable[[Any], Any], batch: Any, quick: bool
+) -> tuple[Any, Row]:
+    """The answers and the row of a JAX function."""
+    batch = jax.block_until_ready(jax.device_put(batch))
+    compiled, row = compiled_with_row(work, tool, function, batch)
+    answers, seconds = fastest(lambda: jax.block_until_ready(compiled(batch)), quick)
+    return answers, row._replace(per_second=len(jax.tree.leaves(batch)[0]) / seconds)
 
 
 def require_agreement(

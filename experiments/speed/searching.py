@@ -11,11 +11,11 @@ import numpy as np
 import osejax
 from experiments.speed.measure import (
     Row,
+    compiled_with_row,
     fastest,
     in_fresh_process,
     process_peak_mb,
     require_agreement,
-    time_compiled,
 )
 from osejax import models
 
@@ -91,10 +91,18 @@ def _mapped(name: str, method: str, quick: bool) -> list[Row]:
         return osejax.search.run(model, first, method, key, budget=budget, stop_early=False)
 
     work, keys = f"`search.run`, {method} on {name}", jax.random.split(jax.random.key(0), 8)
-    alone, one = time_compiled(work, "osejax", lambda keys: search(keys[0]), keys[:1], quick)
-    together, eight = time_compiled(work, "`vmap` over 8 keys", jax.vmap(search), keys, quick)
-    require_agreement(eight, alone.history[:, :50], together.history[0, :, :50], 1e-3)
-    return [row._replace(per_second=(row.per_second or 0) * budget) for row in (one, eight)]
+    single, one = compiled_with_row(work, "osejax", search, keys[0])
+    many, eight = compiled_with_row(work, "`vmap` over 8 keys", jax.vmap(search), keys)
+    # Both do the same searches, by turns, since a shorter run would meet more of the quiet spells.
+    seconds = []
+    for _ in range(1 if quick else 3):
+        start = time.perf_counter()
+        alone = [jax.block_until_ready(single(key)) for key in keys]
+        middle, together = time.perf_counter(), jax.block_until_ready(many(keys))
+        seconds.append((middle - start, time.perf_counter() - middle))
+    require_agreement(eight, alone[0].history[:, :50], together.history[0, :, :50], 1e-3)
+    rates = (len(keys) * budget / np.min(seconds, 0)).tolist()
+    return [row._replace(per_second=rate) for row, rate in zip((one, eight), rates, strict=True)]
 
 
 def _timed_search(work: str, name: str, requirement: str | None, method: str, budget: int) -> Row:

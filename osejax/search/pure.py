@@ -208,7 +208,7 @@ def _search(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome:
     closed, shapes = jax.make_jaxpr(lambda: _all_rounds(work, sizes, words), return_shape=True)()
     evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
     # Where one search fills a CPU's vector units, several side by side only outgrow its cache.
-    if on_cpu() and work.block >= (32 if work.methods.per_requirement else 16):
+    if on_cpu() and work.block >= 16:
         evaluate = jax.custom_batching.sequential_vmap(evaluate)  # type: ignore[assignment]
     leaves = evaluate(jax.lax.stop_gradient(closed.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
