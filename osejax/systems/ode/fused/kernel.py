@@ -33,7 +33,7 @@ def fused_scan(
     """`lax.scan` without rows to read, and without a derivative."""
     jaxpr, constants, run = staged(lambda carry: turn(carry, None), start)
     loop = _Loop(jaxpr, len(jax.tree.leaves(start)), length)
-    results = jax.tree.structure(jax.eval_shape(run, constants, start))
+    shapes = jax.eval_shape(run, constants, start)
     # What is known stays out of the arguments, so that the kernel knows it too.
     traced, known = eqx.partition((constants, start), lambda v: isinstance(v, jax.core.Tracer))
 
@@ -44,11 +44,11 @@ def fused_scan(
     def for_batch(batch: int, mapped: list[PyTree], traced: PyTree) -> tuple[PyTree, PyTree]:
         operands = jax.tree.leaves(eqx.combine(traced, known))
         varying = jax.tree.leaves(eqx.combine(mapped[0], jax.tree.map(lambda _: False, known)))
-        all_mapped = jax.tree.unflatten(results, [True] * results.num_leaves)
+        all_mapped = jax.tree.map(lambda _: True, shapes)
         try:
             if batch:
                 arrays = _launch(kernel, loop, batch, operands, varying)
-                return jax.tree.unflatten(results, arrays), all_mapped
+                return jax.tree.unflatten(jax.tree.structure(shapes), arrays), all_mapped
         except UnfusableError as reason:
             if kernel.on_trial:
                 raise
