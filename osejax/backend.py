@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import platformdirs
 import psutil
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import Jaxpr, get_opaque_trace_state
 from jaxtyping import Array, Bool
 
 from osejax.constants import fresh_constants
@@ -165,6 +165,20 @@ def is_top_level() -> bool:
     now = get_opaque_trace_state()
     with jax.core.eval_context():
         return bool(now == get_opaque_trace_state())
+
+
+def staged(function: Callable[..., Any], *example: Any) -> tuple[Jaxpr, list[Any], Any]:
+    """A function's jaxpr, all that it closes over, and a function of that and its own arguments."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars]
+    )
+
+    def run(constants: list[Any], *arguments: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return jaxpr, list(closed.consts), run
 
 
 def tuned_jit(

@@ -20,7 +20,7 @@ from osejax.systems.model import Model
 EMPTY = -1  # the status of a slot that holds no simulation
 _BLOCK_VALUES = 250_000  # samples of one signal
 _WINDOW = 64  # slots
-Bounds = tuple[Float[Array, "outputs time"], Float[Array, "outputs time"]]
+_Extremes = tuple[Float[Array, "outputs time"], Float[Array, "outputs time"]]
 
 
 class Library(eqx.Module):
@@ -198,14 +198,14 @@ def _written(
 
 @jax.jit
 def _widened(
-    bounds: Bounds, counts: Bool[Array, " batch"], signals: list[Float[Array, "batch time"]]
-) -> Bounds:
+    bounds: _Extremes, counts: Bool[Array, " batch"], signals: list[Float[Array, "batch time"]]
+) -> _Extremes:
     """Bounds that also hold the rows that count. A CPU takes them in turn, within its cache."""
 
-    def widen(bounds: Bounds, least: Array, most: Array) -> Bounds:
+    def widen(bounds: _Extremes, least: Array, most: Array) -> _Extremes:
         return jnp.minimum(bounds[0], least), jnp.maximum(bounds[1], most)
 
-    def extremes(counts: Bool[Array, ""], row: list[Float[Array, " time"]]) -> Bounds:
+    def extremes(counts: Bool[Array, ""], row: list[Float[Array, " time"]]) -> _Extremes:
         values = jnp.stack(row)
         return jnp.where(counts, values, jnp.inf), jnp.where(counts, values, -jnp.inf)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt32
 
-from osejax.backend import on_cpu, tuned_jit
+from osejax.backend import on_cpu, staged, tuned_jit
 from osejax.errors import InputError, Notice
 from osejax.search import memory
 from osejax.search.library import Library, concatenated
@@ -205,13 +205,11 @@ class _First(eqx.Module):
 @functools.partial(tuned_jit, small_kernels=True)
 def _search(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome:
     """`_all_rounds`, with no derivative by anything that it reads, even through a closure."""
-    closed, shapes = jax.make_jaxpr(lambda: _all_rounds(work, sizes, words), return_shape=True)()
-    evaluate = functools.partial(jax.core.eval_jaxpr, closed.jaxpr)
+    _, constants, run = staged(lambda: _all_rounds(work, sizes, words))
     # Where one search fills a CPU's vector units, several side by side only outgrow its cache.
     if on_cpu() and work.block >= 16:
-        evaluate = jax.custom_batching.sequential_vmap(evaluate)  # type: ignore[assignment]
-    leaves = evaluate(jax.lax.stop_gradient(closed.consts))
-    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)
+        run = jax.custom_batching.sequential_vmap(run)
+    return run(jax.lax.stop_gradient(constants))
 
 
 def _all_rounds(work: Work, sizes: Sizes, words: UInt32[Array, " 2"]) -> Outcome:

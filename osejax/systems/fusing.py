@@ -6,13 +6,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from osejax.backend import current_device, is_tracing, tuned_jit
-from osejax.errors import Notice
+from osejax.errors import InputError, Notice
 from osejax.signals.trace import Status, Trace
 from osejax.systems.model import JaxModel
+from osejax.systems.ode.fused.values import UnfusableError
 from osejax.systems.tracing import Kernel, Version, run, version_of
 
 _CAPABILITIES = ("9.", "10.")  # compiling a kernel for an older card aborts the process
@@ -56,10 +58,11 @@ def _tried(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) ->
             return _trial(model._bare(), model.space.box, fused, parameters)
     except jax.errors.UnexpectedTracerError:
         return "its rules close over a traced value. Pass that as a parameter"
+    except (UnfusableError, InputError) as reason:
+        return str(reason)
     except Exception as error:  # Mosaic has no one class of error for what it cannot compile
-        is_ours = type(error).__module__.startswith("osejax")
         text = textwrap.shorten(f"{type(error).__name__}: {error}", 200)
-        return str(error) if is_ours else f"its kernel cannot be built or run ({text})"
+        return f"its kernel cannot be built or run ({text})"
 
 
 def _trial(model: JaxModel, box: Any, fused: Version, parameters: Mapping[str, PyTree]) -> str:
@@ -103,9 +106,7 @@ def _run_batch(model: JaxModel, version: Version, rows: Array, own: dict, shared
 
 def _stand_in(leaf: PyTree) -> PyTree:
     """Ones for a value that the caller's `jit` or `grad` traces: any serves to compare by."""
-    if isinstance(leaf, jax.core.Tracer | jax.ShapeDtypeStruct):
-        return jax.numpy.ones(leaf.shape, leaf.dtype)
-    return leaf
+    return jnp.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.core.Tracer) else leaf
 
 
 def _strays(traces: Trace, plain: Trace) -> Int[np.ndarray, "outputs time"]:

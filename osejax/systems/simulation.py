@@ -105,7 +105,7 @@ def _in_jax(
     own, shared = split_by_member(model, parameters, inputs.shape[:-2])
 
     def one_member(leaf: Array) -> Any:
-        if model.fused and len(leaf):  # its trial needs values
+        if model.fused:  # its trial needs values
             return leaf[0]
         return jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype)
 

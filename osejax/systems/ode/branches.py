@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from osejax.systems.ode.jaxprs import needs_host, staged
+from osejax.backend import staged
+from osejax.systems.ode.jaxprs import needs_host
 from osejax.trees import select
 
 Carry = TypeVar("Carry")

@@ -16,20 +16,6 @@ _ARITHMETIC = {"add": operator.add, "sub": operator.sub, "mul": operator.mul}
 _MOST_VALUES = 64
 
 
-def staged(function: Callable[..., Any], *example: Any) -> tuple[Jaxpr, list[Any], Any]:
-    """A function's jaxpr, all that it closes over, and a function of that and its own arguments."""
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr = closed.jaxpr.replace(
-        constvars=[], invars=[*closed.jaxpr.constvars, *closed.jaxpr.invars]
-    )
-
-    def run(constants: list[Any], *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, [], *constants, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return jaxpr, list(closed.consts), run
-
-
 def needs_host(jaxpr: Jaxpr) -> bool:
     """Whether a GPU turns to the host within this work, for a callback or to test a loop's end."""
     return any(

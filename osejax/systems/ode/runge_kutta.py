@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from osejax.backend import staged
 from osejax.systems.ode.derivatives import differentiated_as
 from osejax.systems.ode.hints import computed_once, suits_cpu, tied_to
-from osejax.systems.ode.jaxprs import staged
 from osejax.systems.ode.solvers import Field, Stage
 from osejax.systems.ode.state import State
 

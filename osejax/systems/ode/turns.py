@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from osejax.backend import staged
 from osejax.systems.ode.branches import by_branch, by_selection, unless_known
 from osejax.systems.ode.guards import Locator, Partway
 from osejax.systems.ode.hints import tied_to
-from osejax.systems.ode.jaxprs import needs_host, row_at, staged
+from osejax.systems.ode.jaxprs import needs_host, row_at
 from osejax.systems.ode.stepping import Carry, Sample, Stepper
 from osejax.trees import row_of, select
 

@@ -13,11 +13,11 @@ from jax.experimental import pallas as pl
 from jax.experimental.pallas import mosaic_gpu as plgpu
 from jaxtyping import Array, PyTree
 
+from osejax.backend import staged
 from osejax.errors import Notice
 from osejax.systems.ode.fused.buffers import Buffers, Slot
 from osejax.systems.ode.fused.translation import Translator
 from osejax.systems.ode.fused.values import LANES, Entry, Stored, UnfusableError, Value, entries
-from osejax.systems.ode.jaxprs import staged
 from osejax.systems.tracing import Kernel
 
 
