@@ -15,8 +15,18 @@ from osejax.display.summary import headline
 from osejax.errors import InputError
 from osejax.signals.trace import Trace, check_names
 from osejax.stl import Evidence, explain
+from osejax.stl.semantics import shifts
 from osejax.stl.semantics.margins import Margins
-from osejax.stl.syntax.nodes import COMPARISONS, Node, signal_names, walk
+from osejax.stl.semantics.scoring import bound_to
+from osejax.stl.syntax.nodes import (
+    COMPARISONS,
+    Node,
+    is_boolean,
+    lacks_functions,
+    signal_names,
+    varies,
+    walk,
+)
 from osejax.stl.syntax.printing import show
 
 _MOST_PANELS, _MOST_CURVES, _MOST_LABELS = 8, 6, 4  # of each kind; in a panel; in a panel
@@ -48,8 +58,9 @@ def plot_verdict(
         raise InputError(f"{verdict.name} has no trace to plot: no simulation could be judged.")
     margins = Margins(np, trace)
     with np.errstate(all="ignore"):
-        evidence = explain(verdict.formula, trace).evidence
-        compared = _compared(verdict, margins, evidence)
+        (formula,) = bound_to(verdict.formula, trace)
+        evidence = () if lacks_functions(formula.node) else explain(formula, trace).evidence
+        compared = _compared(formula.node, margins, evidence)
         kinds = [_inputs(verdict), compared, _others(trace, compared, outputs)]
         panels = [panel for kind in kinds for panel in kind[:_MOST_PANELS]]
         panels += kinds[2][_MOST_PANELS:] if outputs is not None else []
@@ -91,15 +102,16 @@ def _inputs(verdict: VerdictLike) -> list[_Panel]:
     ]
 
 
-def _compared(verdict: VerdictLike, margins: Margins, evidence: Iterable[Evidence]) -> list[_Panel]:
+def _compared(root: Node, margins: Margins, evidence: Iterable[Evidence]) -> list[_Panel]:
     """A panel for each expression that a predicate compares, the deciding ones first."""
     deciding, panels = {item.predicate.node for item in evidence}, {}
-    found = [n for n in walk(verdict.formula.node) if n.op in COMPARISONS and signal_names(n)]
+    found = [n for n in walk(root) if n.op in COMPARISONS and signal_names(n)]
+    found = [predicate for predicate in found if not lacks_functions(predicate)]
     for predicate in sorted(found, key=lambda node: node not in deciding):
         if (subject := _sides(predicate)[0]) not in panels:
             name, whole = (
                 subject.data if subject.op == "signal" else show(subject),
-                margins.is_whole(subject),
+                is_boolean(predicate) or margins.is_whole(subject),
             )
             curves = {name: _values(margins, subject)}
             panels[subject] = _Panel(
@@ -139,14 +151,20 @@ def _grouped(signals: dict[str, Curve], kinds: Mapping[str, Any]) -> list[dict[s
 def _sides(predicate: Node) -> tuple[Node, str, Node]:
     """A predicate with a side that reads a signal on the left."""
     left, right = predicate.operands
+    if is_boolean(predicate):
+        return left.operands[0], predicate.op, right
     if signal_names(left):
         return left, predicate.op, right
     return right, predicate.op.translate(_MIRRORED), left
 
 
 def _values(margins: Margins, expression: Node) -> Curve:
-    shape = margins.trace.time.shape
-    return np.broadcast_to(margins.expression(expression, (0, shape[0])), shape)
+    """An expression at each sample, but not where a shift lands outside the trace."""
+    values = np.full(margins.trace.time.size, np.nan)
+    start, stop = shifts.inside(expression, margins.trace.stamps, (0, values.size))
+    if start < stop:
+        values[start:stop] = margins.expression(expression, (start, stop))
+    return values
 
 
 def _draw(ax: Axes, panel: _Panel) -> None:
@@ -167,15 +185,15 @@ def _draw(ax: Axes, panel: _Panel) -> None:
 
 def _draw_thresholds(ax: Axes, panel: _Panel, margins: Margins) -> None:
     thresholds: dict[Node, list[str]] = {}
-    for _, op, threshold in map(_sides, panel.predicates):
+    for _, op, threshold in (_sides(p) for p in panel.predicates if not is_boolean(p)):
         thresholds.setdefault(threshold, []).append(op)
     labels = []
     for threshold, ops in thresholds.items():
         values = _values(margins, threshold)
-        ends = slice(None) if signal_names(threshold) else [0, -1]
+        ends = slice(None) if varies(threshold) else [0, -1]
         ax.plot(panel.time[ends], values[ends], "--", color=canvas.GREY, linewidth=0.9)
-        if np.isfinite(values[-1]):
-            labels += [(values[-1], canvas.wrapped(f"{op} {show(threshold)}", 11, 3)) for op in ops]
+        for last in values[np.isfinite(values)][-1:]:
+            labels += [(last, canvas.wrapped(f"{op} {show(threshold)}", 11, 3)) for op in ops]
     if not labels:
         return
     (low, high), free = ax.get_ylim(), -math.inf

@@ -10,6 +10,8 @@ from osejax.search.library import Library
 from osejax.signals.trace import Trace
 from osejax.stl import Formula
 from osejax.stl.explanation.vacuity import premise_of, signals_needed, unmet_implications
+from osejax.stl.syntax.binding import bound
+from osejax.stl.syntax.nodes import lacks_functions
 
 
 class Explored:
@@ -24,6 +26,9 @@ class Explored:
 
 def review(formula: Formula, closest: Trace, explored: Explored | None) -> Premises:
     """Look for a trace that meets each premise. The library is read only until one is found."""
+    if lacks_functions(formula.node):
+        return Premises()
+    formula = bound(formula, closest.names)
     idle = unmet_implications(formula, [closest])
     if not idle or explored is None:
         return Premises(_premises(idle))

@@ -1,4 +1,4 @@
-"""Which samples a time window holds."""
+"""Which samples a time window holds, and on which a shift in time lands."""
 
 import dataclasses
 import functools
@@ -145,12 +145,85 @@ def locate(stamps: Stamps, bounds: Bounds, start: int, stop: int) -> Window:
     time, (earliest, latest) = stamps.array, _extents(stamps)
     near, far = bounds
     now = time[start:stop] - time[0]
-    low, high = np.arange(start, stop), np.arange(start, stop) + 1
-    if stamps.repeats:
-        low, high = (np.searchsorted(time, time[start:stop], side) for side in ("left", "right"))
+    low, high = _own_samples(stamps, start, stop)
     if near > 0:
         low = np.maximum(np.searchsorted(latest, now + near, "left"), high)
     if far > 0:
         high = np.maximum(np.searchsorted(earliest, now + far, "right"), low)
     cut = now + (near if far == math.inf else far) > latest[-1]
     return Window(start, low.astype(np.int32), high.astype(np.int32), cut)
+
+
+def locate_past(stamps: Stamps, bounds: Bounds, start: int, stop: int) -> Window:
+    """The windows `bounds` seconds back. None is `cut`, since no longer trace would fill it."""
+    earliest, latest = _extents(stamps)
+    near, far = bounds
+    now = stamps.array[start:stop] - stamps.array[0]
+    low, high = _own_samples(stamps, start, stop)
+    if near > 0:
+        high = np.minimum(np.searchsorted(earliest, now - near, "right"), low)
+    if far > 0:
+        low = np.minimum(np.searchsorted(latest, now - far, "left"), high)
+    return Window(start, low.astype(np.int32), high.astype(np.int32), np.zeros(now.size, bool))
+
+
+def locate_next(stamps: Stamps, bounds: Bounds, start: int, stop: int) -> Window:
+    """Windows that hold the next sample, whatever its time."""
+    after, size = np.arange(start, stop, dtype=np.int32) + 1, stamps.array.size
+    return Window(start, after, np.minimum(after + 1, size), after == size)
+
+
+def locate_previous(stamps: Stamps, bounds: Bounds, start: int, stop: int) -> Window:
+    """Windows that hold the previous sample, whatever its time."""
+    now = np.arange(start, stop, dtype=np.int32)
+    return Window(start, np.maximum(now - 1, 0), now, np.zeros(now.size, bool))
+
+
+def _own_samples(stamps: Stamps, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+    if not stamps.repeats:
+        return np.arange(start, stop), np.arange(start, stop) + 1
+    time = stamps.array
+    return time.searchsorted(time[start:stop], "left"), time.searchsorted(time[start:stop], "right")
+
+
+class Landing(NamedTuple):
+    """For a run of instants, where a shift in time lands.
+
+    Attributes:
+        earlier: The last sample at or before that time, or else the first of the trace.
+        later: The same, or the next one if it lands between the two.
+        share: How far it lands from `earlier` towards `later`.
+        early: Where it lands before the start of the trace.
+        late: Where it lands past the end.
+    """
+
+    earlier: Int[np.ndarray, " instants"]
+    later: Int[np.ndarray, " instants"]
+    share: Float[np.ndarray, " instants"]
+    early: Bool[np.ndarray, " instants"]
+    late: Bool[np.ndarray, " instants"]
+
+
+def land(stamps: Stamps, seconds: float, start: int, stop: int) -> Landing:
+    """Where a shift by so many seconds lands from the instants `start <= index < stop`."""
+    time, (earliest, latest) = stamps.array - stamps.array[0], _extents(stamps)
+    target = time[start:stop] + seconds
+    early, late = target < earliest[0], target > latest[-1]
+    earlier = np.maximum(np.searchsorted(earliest, target, "right") - 1, 0).astype(np.int32)
+    between = (target > latest[earlier]) & ~late
+    later = earlier + between
+    gaps = np.where(between, time[later] - time[earlier], np.inf)
+    return Landing(earlier, later, (target - time[earlier]) / gaps, early, late)
+
+
+def as_written(stamps: Stamps) -> Float[np.ndarray, " time"]:
+    """The time stamps without the rounding that makes 3 * 0.1 more than 0.3."""
+    time, gaps = stamps.array, stamps.gaps
+    if not gaps.size:
+        return time
+    largest, gap = np.abs(time).max(), np.median(gaps)
+    noise = max(1e-9 * gap, 2 * np.spacing(largest))
+    if largest < 1e30 and _were_float32(time, noise):
+        noise = min(float(np.spacing(np.float32(largest))), gaps.min() / 4)
+    rounded = time.round(2 - math.floor(math.log10(gap)))
+    return np.where(np.abs(rounded - time) <= noise, rounded, time)

@@ -81,7 +81,7 @@ def test_printed_formulas_parse_back():
         ("x > 0 -> y > 0 -> x > y", 1, "chain of implies"),
         ("x > 0 U y > 0 U x > y", 1, "chain of until"),
         ("y < ab(x)", 5, "Did you mean 'abs'"),
-        ("always x", 1, "a number, not a condition"),
+        ("always -x", 1, "a number, not a condition"),
         ("(x > 0) + 1 > 0", 1, "a condition, not a number"),
         ("x > 1e999", 5, "must be finite"),
         ("", 1, "empty"),

@@ -7,14 +7,15 @@ import numpy as np
 from osejax.errors import InputError
 from osejax.signals.trace import Status, Trace
 from osejax.stl.explanation import witness
-from osejax.stl.explanation.sentences import describe, seconds
+from osejax.stl.explanation.sentences import describe, outcome, seconds
 from osejax.stl.explanation.vacuity import premises_met
+from osejax.stl.semantics import shifts
 from osejax.stl.semantics.endings import is_partial
 from osejax.stl.semantics.exact import Exact, evaluate, may_hold_later, require_single
 from osejax.stl.semantics.margins import Margins
-from osejax.stl.semantics.scoring import as_tuple, plan_for
+from osejax.stl.semantics.scoring import bound_to, plan_for
 from osejax.stl.syntax.formula import Formula
-from osejax.stl.syntax.nodes import COMPARISONS, signal_names
+from osejax.stl.syntax.nodes import COMPARISONS, is_boolean, lacks_functions, signal_names
 from osejax.stl.syntax.printing import show
 from osejax.stl.windows import Span
 
@@ -79,7 +80,7 @@ def explain(formula: Formula | str, trace: Trace) -> Explanation:
         InputError: If a signal is unknown, a window is too narrow to hold a sample, or a value
             that the verdict needs is NaN.
     """
-    formulas = as_tuple(formula)
+    formulas = bound_to(formula, trace)
     require_single(formulas, trace)
     exact, plan = Exact(np, trace), plan_for(formulas, trace)
     scores = exact.run(plan, keep=True)
@@ -99,7 +100,7 @@ def explain(formula: Formula | str, trace: Trace) -> Explanation:
         return Explanation(
             satisfied,
             robustness,
-            tuple(_evidence(f, exact.margins) for f in findings if f.node.op in COMPARISONS),
+            tuple(_evidence(f, exact.margins) for f in findings if _is_evidence(f)),
             tuple(map(Formula, idle)),
             by_cut,
             describe(trace, satisfied, robustness, findings, idle, by_cut),
@@ -110,7 +111,12 @@ def reasons(
     formula: Formula, trace: Trace, satisfied: bool, robustness: float, by_cut: bool
 ) -> str:
     """`explain`'s words for a known verdict, but silent on premises, which others may meet."""
-    plan = plan_for((formula,), trace)
+    if lacks_functions(formula.node):
+        return (
+            f"{outcome(satisfied, robustness)}. The reasons depend on a Python function that a "
+            "stored run does not hold: pass the formula and the trace to stl.explain."
+        )
+    plan = plan_for(bound_to(formula, trace), trace)
     findings = witness.findings(plan, Exact(np, trace).run(plan, keep=True))
     with np.errstate(all="ignore"):
         return describe(trace, satisfied, robustness, findings, [], by_cut)
@@ -128,12 +134,25 @@ def refuse_nan(trace: Trace, signals: tuple[str, ...], span: Span) -> None:
 
 def _undefined(scores: witness.StepScores, trace: Trace) -> InputError:
     step = next(step for step, score in scores.items() if np.isnan(score).any())
-    refuse_nan(trace, signal_names(step.node), step.span)
     instant = step.span[0] + int(np.isnan(scores[step]).argmax())
+    signals, now = signal_names(step.node), (instant, instant + 1)
+    refuse_nan(trace, signals, step.span)
+    for landing in shifts.landings(step.node, trace.stamps, now):
+        refuse_nan(trace, signals, (landing.earlier[0], landing.later[0] + 1))
+    text, at = show(step.node), f"at {seconds(trace, instant)}"
+    if is_boolean(step.node):
+        return InputError(
+            f"{text} is used as a condition, but is neither 0 nor 1 {at}, so there is no verdict. "
+            f"Compare it, as in {text} > 0."
+        )
     return InputError(
-        f"{show(step.node)} has no value at {seconds(trace, instant)}, as with 0 / 0, so there is "
-        "no verdict. Rewrite it, for example by multiplying out a division."
+        f"{text} has no value {at}, as with 0 / 0 or the root of a negative number, so there is no "
+        "verdict. Rewrite it, for example by multiplying out a division."
     )
+
+
+def _is_evidence(finding: witness.Reason) -> bool:
+    return finding.node.op in COMPARISONS and finding.run[0] < finding.run[1]
 
 
 def _evidence(finding: witness.Reason, margins: Margins) -> Evidence:

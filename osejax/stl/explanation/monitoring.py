@@ -3,24 +3,25 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from osejax.errors import InputError, Notice, unknown_name
-from osejax.signals.files import read_trace
 from osejax.signals.files.frames import is_frame
 from osejax.signals.files.raw import Options
 from osejax.signals.files.recordings import Source
 from osejax.signals.text import json_number
 from osejax.signals.trace import Trace
 from osejax.stl.explanation.explaining import Explanation, explain, refuse_nan
+from osejax.stl.explanation.recorded import read_for
 from osejax.stl.semantics.checks import check
 from osejax.stl.semantics.endings import produced
 from osejax.stl.semantics.exact import require_single
+from osejax.stl.syntax.binding import bound
 from osejax.stl.syntax.nodes import signal_names
-from osejax.stl.syntax.requirements import Spec, load_requirements
+from osejax.stl.syntax.requirements import Loaded, Spec
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -84,6 +85,8 @@ def monitor(
     spec: Spec,
     trace: "Trace | Source",
     *,
+    parameters: Mapping[str, Any] | None = None,
+    only: str | Iterable[str] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
     time_column: str | None = None,
@@ -98,6 +101,8 @@ def monitor(
         spec: A formula, a requirement file, or anything else that `load_requirements` takes.
         trace: A `Trace`, or a file or a pandas frame as `read_trace` takes them, of which only
             the needed signals are read.
+        parameters: Values for the formulas' parameters, as for `load_requirements`.
+        only: The names of the entries to judge, as for `load_requirements`.
         delimiter: The character between a file's cells. Default: found from the file.
         decimal: A file's decimal mark, `"."` or `","`. Default: found from the file.
         time_column: The heading of a file's time stamps, if it is not one such as `time` or `t`.
@@ -107,17 +112,20 @@ def monitor(
     Raises:
         InputError: If a requirement or the file is faulty, or a needed signal is missing or NaN.
     """
-    requirements = load_requirements(spec)
-    signals = signal_names(*(formula.node for formula in requirements.values()))
+    loaded = Loaded(spec, None, parameters, only)
+    loaded.refuse_unknown_parameters()
     options = Options(delimiter, decimal, time_column, hold, sheet)
     if isinstance(trace, str | os.PathLike) or is_frame(trace):
-        trace = read_trace(trace, signals, **options._asdict())
+        trace = read_for(loaded, trace, options)
     elif options != Options():
         raise InputError(
             "delimiter, decimal, time_column, hold and sheet apply only to a file or a frame; "
             "leave them out."
         )
-    require_single(tuple(requirements.values())[:1], trace)
+    require_single(tuple(loaded.requirements.values())[:1], trace)
+    loaded.check(trace.names)
+    requirements = {name: bound(f, trace.names) for name, f in loaded.requirements.items()}
+    signals = signal_names(*(formula.node for formula in requirements.values()))
     notices = tuple(check(requirements, trace))
     refuse_nan(trace, signals, (0, int(produced(np, trace))))
     verdicts = {name: explain(formula, trace) for name, formula in requirements.items()}

@@ -20,7 +20,8 @@ class Reason(NamedTuple):
         holds: Its truth as written.
         instant: The sample within `run` that sets the robustness.
         weakest: Whether `instant` is where that truth is weakest, and not where it is clearest.
-        run: Empty for a temporal operator whose window at `instant` holds no sample.
+        run: Empty for a temporal operator whose window at `instant` holds no sample, and for a
+            predicate that reads outside the trace there.
     """
 
     node: Node
@@ -48,6 +49,8 @@ class Witness:
         self._visited.add((step, instant, run))
         run = self._narrow(step, sign, instant, run)
         if step.is_predicate:
+            low, high = step.inside or run
+            run = (max(run[0], low), min(run[1], high)) if low <= instant < high else (instant,) * 2
             self._record(step, sign, instant, run, weakest)
             return
         every = step.every == (sign > 0)

@@ -7,9 +7,10 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from osejax.signals.trace import Trace
+from osejax.stl.semantics import shifts
 from osejax.stl.semantics.arrays import AnyArray, Scores, Truths, along_time
 from osejax.stl.semantics.folds import Monoid, Parts, fold, pad
 from osejax.stl.semantics.margins import Margins
@@ -50,9 +51,13 @@ class Semantics(abc.ABC):
         """What to take off a predicate's margin."""
         return 0.0
 
-    def adjusted(self, margin: Scores, span: Span) -> Scores:
-        """The margins that `predicate` gets."""
+    def adjusted(self, margin: Scores, last_read: Int[np.ndarray, " time"]) -> Scores:
+        """The margins that `predicate` gets, given the latest sample that each depends on."""
         return margin
+
+    def past_the_end(self, step: Step) -> bool:
+        """The truth of a predicate that is shifted past the end of the trace."""
+        return step.outside
 
     @abc.abstractmethod
     def predicate(self, margin: Scores, holds: Truths, inverse_scale: AnyArray) -> Scores:
@@ -122,22 +127,36 @@ class Semantics(abc.ABC):
     def score(self, step: Step, operands: list[Scores]) -> Scores:
         """The score of a step, from those of its operands."""
         if step.is_predicate:
-            margin, holds = self.margins.compare(step.node, step.span)
-            margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
-            if lacking := self.lacking(step):
-                margin = margin - lacking
-            margin = self.adjusted(margin, step.span)
-            return self.predicate(margin, holds, self.inverse_scales([step])[0])
+            return self._shifted(step, step.inside) if step.inside else self._test(step, step.span)
         if not operands:
             return self.margins.full(step.span, self.true if step.every else self.false)
         if step.window is None:
             return functools.reduce(self.both if step.every else self.either, operands)
-        if len(operands) == 1:
-            return (self.always if step.every else self.eventually)(operands[0], step.window)
-        hold, goal = operands
         if step.operator.past:
-            return self._wait(hold[::-1], goal[::-1], step.window.mirrored, step.every)[::-1]
-        return self._wait(hold, goal, step.window, step.every)
+            return self._temporal([o[::-1] for o in operands], step.window.mirrored, step)[::-1]
+        return self._temporal(operands, step.window, step)
+
+    def _test(self, step: Step, span: Span) -> Scores:
+        margin, holds = self.margins.compare(step.node, span)
+        margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
+        if lacking := self.lacking(step):
+            margin = margin - lacking
+        margin = self.adjusted(margin, shifts.last_read(step.node, self.margins.trace.stamps, span))
+        return self.predicate(margin, holds, self.inverse_scales([step])[0])
+
+    def _shifted(self, step: Step, inside: Span) -> Scores:
+        edges = (step.span[0], inside[0]), (inside[1], step.span[1])
+        before, after = (
+            self.margins.full(span, self.true if truth else self.false)
+            for span, truth in zip(edges, (step.outside, self.past_the_end(step)), strict=True)
+        )
+        within = [self._test(step, inside)] if inside[0] < inside[1] else []
+        return self.xp.concatenate([before, *within, after])
+
+    def _temporal(self, operands: list[Scores], window: Window, step: Step) -> Scores:
+        if len(operands) == 1:
+            return (self.always if step.every else self.eventually)(operands[0], window)
+        return self._wait(operands[0], operands[1], window, step.every)
 
     def _wait(self, hold: Scores, goal: Scores, window: Window, dual: bool) -> Scores:
         wait = self.release if dual else self.until

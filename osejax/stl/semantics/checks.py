@@ -4,30 +4,38 @@ from collections.abc import Mapping
 
 from osejax.errors import InputError
 from osejax.signals.trace import Trace
-from osejax.stl.semantics.scoring import plan_for
+from osejax.stl.semantics import shifts
+from osejax.stl.semantics.plan import Step
+from osejax.stl.semantics.scoring import bound_to, plan_for
 from osejax.stl.syntax.formula import Formula
+from osejax.stl.syntax.requirements import brief
 
 
 def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
     """Check requirements against the names and time stamps of a trace, and return the notices.
 
-    There is at most one notice for windows that the end of the trace cuts, one for windows that
-    fall between uneven samples, and one for time stamps too coarse to tell the samples apart.
+    There is at most one notice each for windows that the end of the trace cuts, windows that fall
+    between uneven samples, shifts that land between samples, windows that look back from the first
+    sample alone, and time stamps too coarse to tell the samples apart.
 
     Raises:
         InputError: If a signal is unknown, or a window is too narrow to hold a sample.
     """
-    cut, empty = [], []
+    cut, empty, between, backwards = [], [], [], []
     for name, formula in requirements.items():
         try:
-            plan = plan_for((formula,), trace)
+            plan = plan_for(bound_to(formula, trace), trace)
         except InputError as error:
-            raise InputError(f"{_brief(name)}: {error}") from None
+            raise InputError(f"{brief(name)}: {error}") from None
         windows = [step.window for step in plan.steps if step.window]
-        if any(window.cut.any() for window in windows):
+        if any(step.is_cut for step in plan.steps):
             cut.append(name)
         if any(window.falls_between(trace.time.size) for window in windows):
             empty.append(name)
+        if any(_lands_between(step, trace) for step in plan.steps):
+            between.append(name)
+        if any(map(_sees_only_the_start, plan.steps)):
+            backwards.append(name)
     notices = []
     if cut:
         notices.append(
@@ -39,6 +47,16 @@ def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
             f"The samples are uneven, and some windows of {_listed(empty)} are empty: "
             "there, always counts as true and eventually as false."
         )
+    if between:
+        notices.append(
+            f"Some shifts of {_listed(between)} land between samples: there, whole numbers and "
+            "Booleans keep their last value, and other signals are interpolated linearly."
+        )
+    if backwards:
+        notices.append(
+            f"A formula is judged at the first sample, so the past operators of "
+            f"{_listed(backwards)} see no other. To judge every sample, put always around them."
+        )
     # An event gives an instant two samples, or three.
     if (instants := trace.stamps.gaps.size + 1) * 3 < trace.time.size:
         notices.append(
@@ -49,10 +67,16 @@ def check(requirements: Mapping[str, Formula], trace: Trace) -> list[str]:
     return notices
 
 
-def _brief(name: str) -> str:
-    return name if len(name) <= 80 else name[:77] + "..."
+def _lands_between(step: Step, trace: Trace) -> bool:
+    landings = shifts.landings(step.node, trace.stamps, step.inside) if step.inside else ()
+    return any(landing.share.any() for landing in landings)
+
+
+def _sees_only_the_start(step: Step) -> bool:
+    """An empty window needs no notice, since the explanation says that it holds no sample."""
+    return bool(step.window and step.operator.past and step.span == (0, 1) and step.window.width)
 
 
 def _listed(names: list[str]) -> str:
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
-    return ", ".join(map(_brief, names[:12])) + more
+    return ", ".join(map(brief, names[:12])) + more

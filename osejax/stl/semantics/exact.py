@@ -4,27 +4,29 @@ from types import ModuleType
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from osejax.backend import on_cpu
 from osejax.errors import InputError
-from osejax.signals.trace import Status, Trace
+from osejax.signals.trace import Stamps, Status, Trace
+from osejax.stl.semantics import shifts
 from osejax.stl.semantics.arrays import AnyArray, Scores, Truths, along_time
 from osejax.stl.semantics.base import Semantics
 from osejax.stl.semantics.endings import is_partial, moved_back, produced
 from osejax.stl.semantics.folds import fold_all
-from osejax.stl.semantics.plan import Plan
+from osejax.stl.semantics.plan import Plan, Step, make_plan
 from osejax.stl.semantics.scoring import (
     Formulas,
     as_tuple,
-    first_instant,
+    bound_to,
     in_blocks,
     on_host_or_device,
     plan_for,
     require_trace,
+    score_plan,
 )
 from osejax.stl.syntax.formula import Formula
-from osejax.stl.windows import Span, Window, locate
+from osejax.stl.windows import Window, locate
 
 
 class Exact(Semantics):
@@ -44,19 +46,21 @@ class Exact(Semantics):
         may_be_partial = xp is not np or np.any(is_partial(trace))
         self.produced = produced(xp, trace) if may_be_partial else None
 
-    def adjusted(self, margin: Scores, span: Span) -> Scores:
-        """Infinite at the samples that were not produced."""
+    def adjusted(self, margin: Scores, last_read: Int[np.ndarray, " time"]) -> Scores:
+        """Infinite where it depends on samples that were not produced."""
         if self.produced is None:
             return margin
-        instants = along_time(np.arange(*span, dtype=np.int32), margin)
-        return self.xp.where(instants < self.produced, margin, self.true)
+        return self.xp.where(along_time(last_read, margin) < self.produced, margin, self.true)
 
-    def settled(self, formulas: tuple[Formula, ...]) -> Float[Array, "*batch formulas"]:
+    def settled(self, formulas: tuple[Formula, ...], plan: Plan) -> Float[Array, "*batch formulas"]:
         """The scores at the first instant; NaN where a partial trace leaves the verdict open."""
-        scores, trace = first_instant(self, formulas), self.margins.trace
+        scores, stamps = score_plan(self, plan), self.margins.trace.stamps
         if self.produced is None:
             return scores
-        read = [locate(trace.stamps, (0, formula.horizon), 0, 1).high[0] for formula in formulas]
+        read = [
+            _samples_read(formula, stamps, counts_samples)
+            for formula, counts_samples in zip(formulas, plan.counts_samples, strict=True)
+        ]
         is_complete = np.array(read, np.int32) <= self.produced[..., None]
         return self.xp.where(is_complete | (scores < 0), scores, np.nan)
 
@@ -89,8 +93,22 @@ class Exact(Semantics):
         return self.xp.where(abs(scores) <= np.finfo(scores.dtype).tiny, zero, scores)
 
 
+def _samples_read(formula: Formula, stamps: Stamps, counts_samples: bool) -> int:
+    """How many samples a trace needs, for no later one to matter to a formula."""
+    count = int(locate(stamps, (0, formula.horizon), 0, 1).high[0])
+    for step in make_plan((formula.node,), stamps).steps if counts_samples else ():
+        span = (step.span[1] - 1, step.span[1])
+        last = shifts.last_read(step.node, stamps, span)[0] if step.is_predicate else span[0]
+        count = max(count, stamps.array.size if step.is_cut else int(last) + 1)
+    return count
+
+
 class Weak(Exact):
     """Assumes that whatever is still awaited at the end of the trace comes just after it."""
+
+    def past_the_end(self, step: Step) -> bool:
+        """True."""
+        return True
 
     def eventually(self, scores: Scores, window: Window) -> Scores:
         """True where the window is cut."""
@@ -113,13 +131,14 @@ class Weak(Exact):
 def _evaluate(
     xp: ModuleType, formulas: tuple[Formula, ...], trace: Trace, single: bool
 ) -> tuple[Array, Array]:
-    exact = Exact(xp, trace)
-    scores = exact.settled(formulas)
+    exact, plan = Exact(xp, trace), plan_for(formulas, trace)
+    scores = exact.settled(formulas, plan)
     if xp is np and (off_grid := np.asarray(trace.status == Status.ENDED_OFF_GRID)).any():
-        earlier = Exact(np, moved_back(trace)).settled(formulas)
+        earlier = Exact(np, moved_back(trace)).settled(formulas, plan)
         exact.produced = produced(np, trace) - off_grid
-        on_grid = exact.settled(formulas)
-        scores = xp.fmin(on_grid, np.where((scores < 0) & (earlier < 0), scores, np.nan))
+        # A sample between two instants is neither the next one, nor a given time later.
+        stands = (scores < 0) & (earlier < 0) & ~np.array(plan.counts_samples)
+        scores = xp.fmin(exact.settled(formulas, plan), np.where(stands, scores, np.nan))
     scores = scores[..., 0] if single else scores
     return exact.without_nudge(scores)[()], scores > 0
 
@@ -159,7 +178,7 @@ def satisfied(formulas: Formulas, trace: Trace) -> Bool[Array, "*batch_and_formu
 
 def violated_by_cut(formula: Formula | str, trace: Trace) -> bool:
     """Whether one trace violates `formula` only because windows are cut where it ends."""
-    formulas = as_tuple(formula)
+    formulas = bound_to(formula, trace)
     require_single(formulas, trace)
     plan = plan_for(formulas, trace)
     return bool(Exact(np, trace).run(plan)[plan.roots[0]][0] < 0) and may_hold_later(plan, trace)
@@ -167,7 +186,7 @@ def violated_by_cut(formula: Formula | str, trace: Trace) -> bool:
 
 def may_hold_later(plan: Plan, trace: Trace) -> bool:
     """Whether the violated formula of `plan` holds if all that is awaited comes after the end."""
-    awaited = any(s.window and not s.every and s.window.cut.any() for s in plan.steps)
+    awaited = any(s.is_cut and not (s.outside if s.is_predicate else s.every) for s in plan.steps)
     return awaited and bool(Weak(np, trace).run(plan)[plan.roots[0]][0] > 0)
 
 

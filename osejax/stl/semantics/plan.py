@@ -8,11 +8,12 @@ import numpy as np
 from osejax.errors import InputError
 from osejax.signals.trace import Stamps
 from osejax.stl.operators import OPERATORS, Operator
+from osejax.stl.semantics import shifts
 from osejax.stl.syntax.nodes import Node, postorder
 from osejax.stl.syntax.printing import heading
 from osejax.stl.windows import UNBOUNDED, Span, Window, mirror
 
-Signed = tuple[Node, bool]
+Signed = tuple[Node, bool, bool]  # the first three fields of a `Step`
 Term = Node | tuple  # see `Operator.joins`
 
 
@@ -23,17 +24,22 @@ class Step:
     Attributes:
         node: The sub-formula as written.
         positive: False if the step stands for the negation of `node`.
+        outside: The truth of its predicates where they read outside the trace. It is the one that
+            changes nothing in the nearest window around them, which is so cut there.
         span: The instants at which its users need it. Empty if none do.
         needs: The span it needs of each operand.
         window: For a temporal step, the samples it reads from each instant of `span`.
+        inside: For a predicate with a shift, the part of `span` in which it reads within the trace.
     """
 
     node: Node
     positive: bool
+    outside: bool
     operands: tuple["Step", ...]
     span: Span = (0, 0)
     needs: tuple[Span, ...] = ()
     window: Window | None = dataclasses.field(default=None, repr=False)
+    inside: Span | None = None
 
     @property
     def is_predicate(self) -> bool:
@@ -50,6 +56,13 @@ class Step:
         """Whether it needs every operand or sample, and not just some. A negation is the dual."""
         return self.operator.every == self.positive
 
+    @property
+    def is_cut(self) -> bool:
+        """Whether it looks past the end of the trace."""
+        if self.inside:
+            return self.inside[1] < self.span[1]
+        return bool(self.window and self.window.cut.any())
+
     def require(self, span: Span) -> None:
         """Widen `self.span` to cover `span`."""
         if self.span[0] == self.span[1]:
@@ -65,6 +78,16 @@ class Plan:
     steps: tuple[Step, ...]
     roots: tuple[Step, ...]
 
+    @functools.cached_property
+    def counts_samples(self) -> list[bool]:
+        """Whether each root reads single samples at other instants, as `next` and shifts do."""
+        found: set[Step] = set()
+        for step in self.steps:
+            is_own = step.inside or (step.window and not step.operator.bounded)
+            if is_own or not found.isdisjoint(step.operands):
+                found.add(step)
+        return [root in found for root in self.roots]
+
 
 def make_plan(roots: tuple[Node, ...], stamps: Stamps, positive: bool = True) -> Plan:
     """Plan the value at the first instant of each of `roots`, or of each one's negation."""
@@ -74,7 +97,7 @@ def make_plan(roots: tuple[Node, ...], stamps: Stamps, positive: bool = True) ->
 
 
 def _build(roots: tuple[Node, ...], stamps: Stamps, positive: bool) -> Plan:
-    signed_roots = [_signed(root, positive) for root in roots]
+    signed_roots = [_signed(root, positive, outside=positive) for root in roots]
     steps: dict[Signed, Step] = {}
     for signed in postorder(signed_roots, _operands):
         steps[signed] = Step(*signed, tuple(steps[operand] for operand in _operands(signed)))
@@ -89,6 +112,8 @@ def _build(roots: tuple[Node, ...], stamps: Stamps, positive: bool) -> Plan:
             continue
         needed.append(step)
         step.needs = (step.span,) * len(step.operands)
+        if step.is_predicate and "shift" in step.node.ops:
+            step.inside = shifts.inside(step.node, stamps, step.span)
         if not step.is_predicate and (locate := step.operator.locate):
             step.window = window = located(locate, step.node.data or UNBOUNDED, step.span)
             step.needs = (window.span,)
@@ -103,22 +128,32 @@ def _build(roots: tuple[Node, ...], stamps: Stamps, positive: bool) -> Plan:
 _build_cached = functools.lru_cache(maxsize=256)(_build)
 
 
-def _signed(term: Term, positive: bool) -> Signed:
+def _signed(term: Term, positive: bool, outside: bool) -> Signed:
     """A term, with the negations around it moved into the sign."""
     op, operands = (term.op, term.operands) if isinstance(term, Node) else (term[0], term[1:])
     if op in OPERATORS and OPERATORS[op].negates:
-        return _signed(operands[0], not positive)
-    return _node(term), positive
+        return _signed(operands[0], not positive, outside)
+    node = _node(term)
+    return node, positive, outside and "shift" in node.ops
 
 
 def _node(term: Term) -> Node:
-    return term if isinstance(term, Node) else Node(term[0], tuple(map(_node, term[1:])))
+    if isinstance(term, Node):
+        return term
+    op, bounds = term[0] if isinstance(term[0], tuple) else (term[0], None)
+    return Node(op, tuple(map(_node, term[1:])), bounds)
 
 
 def _operands(signed: Signed) -> list[Signed]:
-    node, positive = signed
-    terms = OPERATORS[node.op].joins(*node.operands) if node.op in OPERATORS else ()
-    return [_signed(term, positive) for term in terms]
+    node, positive, outside = signed
+    if not (operator := OPERATORS.get(node.op)):
+        return []
+    terms = operator.terms(node.operands, node.data)
+    truths = [outside] * len(terms)
+    if operator.locate:
+        every = operator.every == positive
+        truths = [not every, every][-len(terms) :]
+    return [_signed(term, positive, truth) for term, truth in zip(terms, truths, strict=True)]
 
 
 def _refuse_narrow_windows(steps: list[Step], stamps: Stamps) -> None:

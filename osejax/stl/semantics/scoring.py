@@ -12,12 +12,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from osejax.backend import on_cpu, tuned_jit
-from osejax.errors import InputError, unknown_name
+from osejax.errors import InputError
 from osejax.signals.trace import Trace
 from osejax.stl.semantics.arrays import AnyArray
 from osejax.stl.semantics.base import Semantics
 from osejax.stl.semantics.plan import Plan, make_plan
 from osejax.stl.semantics.stacks import score_roots, worth_stacking
+from osejax.stl.syntax.binding import bound
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.nodes import signal_names
 from osejax.stl.syntax.parser import parse
@@ -32,7 +33,11 @@ def first_instant(
     semantics: Semantics, formulas: tuple[Formula, ...], positive: bool = True
 ) -> Float[Array, "*batch formulas"]:
     """The score of each formula, or of its negation."""
-    plan = plan_for(formulas, semantics.margins.trace, positive)
+    return score_plan(semantics, plan_for(formulas, semantics.margins.trace, positive))
+
+
+def score_plan(semantics: Semantics, plan: Plan) -> Float[Array, "*batch formulas"]:
+    """The score of each root of a plan at the first instant."""
     if semantics.xp is jnp and worth_stacking(plan, semantics.margins.batch):
         return score_roots(semantics, plan)
     scores = semantics.run(plan)
@@ -49,13 +54,19 @@ def require_trace(trace: object) -> None:
         )
 
 
-def plan_for(formulas: tuple[Formula, ...], trace: Trace, positive: bool = True) -> Plan:
-    """Plan `formulas` on a trace, refusing unknown signals and windows that hold no sample."""
+def bound_to(formulas: Formulas, trace: Trace) -> tuple[Formula, ...]:
+    """Some formulas, bound to a trace's signals. `plan_for` checks those that need no binding."""
     require_trace(trace)
+    listed = as_tuple(formulas)
+    return tuple(bound(f, trace.names) if "unbound" in f.node.ops else f for f in listed)
+
+
+def plan_for(formulas: tuple[Formula, ...], trace: Trace, positive: bool = True) -> Plan:
+    """Plan bound formulas on a trace, refusing unknown signals and windows that hold no sample."""
     roots = tuple(formula.node for formula in formulas)
-    for name in signal_names(*roots):
-        if name not in trace.names:
-            raise unknown_name("signal", name, trace.names)
+    if not set(signal_names(*roots)) <= set(trace.names):
+        for formula in formulas:
+            bound(formula, trace.names)  # which says why
     return make_plan(roots, trace.stamps, positive)
 
 
@@ -90,7 +101,7 @@ def on_host_or_device(
     compiled = tuned_jit(on_device)
 
     def call(formulas: tuple[Formula, ...], trace: Trace, *rest: *Rest) -> Returned:
-        require_trace(trace)
+        formulas = bound_to(formulas, trace)
         if any(formula.node.lifted for formula in formulas):
             # The caller is being compiled, and the cache of a nested `jit` would keep its tracer.
             return on_device(formulas, jax.tree.map(jnp.asarray, trace), *rest)

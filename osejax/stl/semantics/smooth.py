@@ -21,6 +21,7 @@ from osejax.stl.semantics.scales import as_scale, scales_by_predicate
 from osejax.stl.semantics.scoring import (
     Formulas,
     as_tuple,
+    bound_to,
     first_instant,
     in_blocks,
     on_host_or_device,
@@ -168,12 +169,12 @@ def smoothing_bound(
 
     A soft maximum of n values lies up to `temperature * log(n)` above the exact one, and a soft
     minimum as far below. The errors add up through nested operators, in each direction apart.
-    Only the time stamps of `trace` matter.
+    Only the names and the time stamps of `trace` matter.
 
     Returns:
         A scalar for one formula, or shape `(formulas,)` for several.
     """
-    temperature, plan = checked_temperature(temperature), plan_for(as_tuple(formulas), trace)
+    temperature, plan = checked_temperature(temperature), plan_for(bound_to(formulas, trace), trace)
     errors: dict[Step, tuple[float, float]] = {}
     for step in plan.steps:
         errors[step] = _errors(step, [errors.get(operand, (0, 0)) for operand in step.operands])

@@ -43,7 +43,8 @@ def score_roots(semantics: Semantics, plan: Plan) -> Float[Array, "*batch formul
 
 
 def _is_threshold(step: Step) -> bool:
-    return step.is_predicate and step.node.operands[1].op in ("constant", "lifted")
+    is_plain = step.is_predicate and not step.inside
+    return is_plain and step.node.operands[1].op in ("constant", "lifted")
 
 
 def _is_reduction(step: Step) -> bool:
@@ -182,7 +183,7 @@ class _Stacks:
         def one(member: PyTree) -> Scores:
             row, threshold, lacking, inverse_scale = member
             margin, holds = threshold.compare(_row(lefts, row))
-            margin = semantics.adjusted(margin - lacking, span)
+            margin = semantics.adjusted(margin - lacking, np.arange(*span, dtype=np.int32))
             return semantics.predicate(margin, holds, inverse_scale)
 
         table = (

@@ -2,21 +2,20 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import TypeAlias
 
 import jax
-import numpy as np
 from jaxtyping import ArrayLike
 
 from osejax.errors import InputError
 from osejax.stl.operators import OPERATORS
-from osejax.stl.syntax import nodes
+from osejax.stl.syntax import constructors, nodes
 from osejax.stl.syntax.nodes import Node
 from osejax.stl.syntax.printing import show
-from osejax.stl.windows import UNBOUNDED, Bounds
+from osejax.stl.windows import Bounds
 
-Numeric: TypeAlias = "Expression | ArrayLike"
+Numeric: TypeAlias = "Expression | ArrayLike | Sequence[Numeric]"
 
 
 @jax.tree_util.register_pytree_node_class
@@ -37,23 +36,23 @@ class Formula:
 
     @property
     def horizon(self) -> float:
-        """How many seconds it looks ahead: infinite if a window has no end."""
+        """How many seconds it looks ahead: infinite if a window has no end. `next` adds none."""
         ahead: dict[Node, float] = {}
         for node in nodes.walk(self.node):
             operator = OPERATORS.get(node.op)
-            looks_ahead = operator and operator.locate and not operator.past
-            own = (node.data or UNBOUNDED)[1] if looks_ahead else 0.0
+            own = node.data[1] if operator and operator.bounded and not operator.past else 0.0
+            own = max(node.data, 0.0) if node.op == "shift" else own
             ahead[node] = own + max((ahead[operand] for operand in node.operands), default=0.0)
         return ahead[self.node]
 
     def __and__(self, other: "Formula") -> "Formula":
-        return _apply("and", self, other)
+        return applied("and", self, other)
 
     def __or__(self, other: "Formula") -> "Formula":
-        return _apply("or", self, other)
+        return applied("or", self, other)
 
     def __invert__(self) -> "Formula":
-        return _apply("not", self)
+        return applied("not", self)
 
     def __bool__(self) -> bool:
         raise InputError(
@@ -89,7 +88,7 @@ def _arithmetic(
     op: str, reflected: bool = False
 ) -> Callable[["Expression", Numeric], "Expression"]:
     def method(self: "Expression", other: Numeric) -> "Expression":
-        operands = (self.node, _numeric(other))
+        operands = (self.node, numeric(other))
         return Expression(Node(op, operands[::-1] if reflected else operands))
 
     return method
@@ -97,22 +96,24 @@ def _arithmetic(
 
 def _comparison(op: str) -> Callable[["Expression", Numeric], Formula]:
     def method(self: "Expression", other: Numeric) -> Formula:
-        return Formula(nodes.comparison(op, self.node, _numeric(other)))
+        return Formula(constructors.comparison(op, self.node, numeric(other)))
 
     return method
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Expression:
-    """Arithmetic on signals. Comparing one gives a `Formula`."""
+    """Arithmetic on signals. Comparing one gives a `Formula`, and indexing one an entry."""
 
     node: Node
     __array_ufunc__ = None  # makes NumPy scalars defer to the reflected operators
+    __iter__ = None  # or Python would index it without end
 
     __add__, __radd__ = _arithmetic("+"), _arithmetic("+", reflected=True)
     __sub__, __rsub__ = _arithmetic("-"), _arithmetic("-", reflected=True)
     __mul__, __rmul__ = _arithmetic("*"), _arithmetic("*", reflected=True)
     __truediv__, __rtruediv__ = _arithmetic("/"), _arithmetic("/", reflected=True)
+    __pow__, __rpow__ = _arithmetic("pow"), _arithmetic("pow", reflected=True)
     __lt__ = _comparison("<")
     __le__ = _comparison("<=")
     __gt__ = _comparison(">")
@@ -121,10 +122,16 @@ class Expression:
     __ne__ = _comparison("!=")  # type: ignore[assignment]
 
     def __neg__(self) -> "Expression":
-        return Expression(nodes.negative(self.node))
+        return Expression(constructors.negative(self.node))
 
     def __abs__(self) -> "Expression":
         return Expression(Node("abs", (self.node,)))
+
+    def __getitem__(self, index: int | tuple[int, ...]) -> "Expression":
+        positions = index if isinstance(index, tuple) else (index,)
+        if not positions or not all(isinstance(p, numbers.Integral) and p >= 0 for p in positions):
+            raise InputError(f"an index must be a whole number from 0, not {index!r}.")
+        return Expression(constructors.entry(self.node, tuple(map(int, positions))))
 
     def __and__(self, other: object) -> Formula:
         raise InputError(
@@ -138,63 +145,22 @@ class Expression:
         return f"Expression({show(self.node)!r})"
 
 
-def signal(name: str) -> Expression:
-    """The signal called `name`, as in `signal("speed") < 120`."""
-    if not isinstance(name, str) or not name.strip():
-        raise InputError(f"a signal needs a name, not {name!r}.")
-    return Expression(Node("signal", data=name))
-
-
-def minimum(first: Expression | ArrayLike, *others: Expression | ArrayLike) -> Expression:
-    """The least of some expressions at each instant."""
-    return Expression(Node("min", tuple(map(_numeric, (first, *others)))))
-
-
-def maximum(first: Expression | ArrayLike, *others: Expression | ArrayLike) -> Expression:
-    """The greatest of some expressions at each instant."""
-    return Expression(Node("max", tuple(map(_numeric, (first, *others)))))
-
-
-def implies(premise: Formula, conclusion: Formula) -> Formula:
-    """Holds unless `premise` holds and `conclusion` does not."""
-    return _apply("implies", premise, conclusion)
-
-
-def always(formula: Formula, window: Bounds | None = None) -> Formula:
-    """Holds if `formula` holds at every sample in `window`: `(start, end)` seconds ahead."""
-    return _apply("always", formula, window=window)
-
-
-def eventually(formula: Formula, window: Bounds | None = None) -> Formula:
-    """Holds if `formula` holds at some sample in `window`: `(start, end)` seconds ahead."""
-    return _apply("eventually", formula, window=window)
-
-
-def until(hold: Formula, goal: Formula, window: Bounds | None = None) -> Formula:
-    """Holds if `goal` holds at some sample in `window`, and `hold` from now until just before."""
-    return _apply("until", hold, goal, window=window)
-
-
-def _apply(op: str, *operands: Formula, window: Bounds | None = None) -> Formula:
-    return Formula(nodes.apply(op, map(_logical, operands), window))
+def applied(op: str, *operands: Formula, window: Bounds | None = None) -> Formula:
+    """One of the `OPERATORS`."""
+    return Formula(constructors.apply(op, map(_logical, operands), window))
 
 
 def _logical(value: object) -> Node:
     if not isinstance(value, Formula):
         raise InputError(
             f"expected a formula, not {value!r}; compare a signal, as in signal('x') > 0, "
-            "or call parse on text."
+            "take a Boolean one with boolean('x'), or call parse on text."
         )
     return value.node
 
 
-def _numeric(value: object) -> Node:
-    if isinstance(value, Expression):
-        return value.node
-    if isinstance(value, jax.Array):
-        return Node("array", data=nodes.Threshold(value))
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
-    if isinstance(value, numbers.Real):
-        return nodes.constant(value)  # type: ignore[arg-type]
-    raise InputError(f"expected a signal, a number or a JAX scalar, not {value!r}.")
+def numeric(value: object) -> Node:
+    """The tree of an expression, a number, or a list of those."""
+    if isinstance(value, list | tuple) and value:
+        return constructors.vector(map(numeric, value))
+    return value.node if isinstance(value, Expression) else constructors.from_python(value)

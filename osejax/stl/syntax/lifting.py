@@ -6,9 +6,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from osejax.stl.syntax import nodes
+from osejax.stl.syntax import constructors, nodes
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.nodes import LiftedNumber, Node, Threshold
+from osejax.trees import without_keys
 
 
 class Lifted(eqx.Module):
@@ -29,7 +30,7 @@ class Lifted(eqx.Module):
 
         def filled(index: int, whole: bool) -> Node:
             if isinstance(self.numbers, np.ndarray):
-                return nodes.constant(float(self.numbers[index]))
+                return constructors.constant(float(self.numbers[index]))
             return Node("lifted", data=LiftedNumber(Threshold(self.numbers), index, whole))
 
         roots = [skeleton.node for skeleton in self.skeletons]
@@ -43,8 +44,9 @@ class Lifted(eqx.Module):
 def lift(formulas: tuple[Formula, ...], integer: tuple[str, ...]) -> Lifted:
     """Move the numbers within the predicates of `formulas` into one float64 vector.
 
-    What stays static is the windows, which predicates and which left sides are identical, and
-    whether a predicate on the `integer` signals compares whole numbers, as that changes its score.
+    What stays static is the windows, the shifts, whole exponents, which predicates and which left
+    sides are identical, and whether a predicate on the `integer` signals compares whole numbers, as
+    that changes its score.
     """
     numbers: list[float] = []
 
@@ -52,6 +54,8 @@ def lift(formulas: tuple[Formula, ...], integer: tuple[str, ...]) -> Lifted:
         if node.op == "constant":
             numbers.append(node.data)
             return Node("blank", data=(len(numbers) - 1, whole))
+        if nodes.whole_exponent(node) is not None:
+            return Node("pow", (blanked(node.operands[0], whole), node.operands[1]))
         if node.op in nodes.BINDING:
             first, others = nodes.terms(node)
             first = blanked(first, whole)
@@ -66,3 +70,16 @@ def lift(formulas: tuple[Formula, ...], integer: tuple[str, ...]) -> Lifted:
             predicates[node] = Node(node.op, (shared(left, whole), blanked(right, whole)))
     skeletons = tuple(map(Formula, nodes.substitute(roots, predicates)))
     return Lifted(skeletons, np.array(numbers, np.float64))
+
+
+def in_float32(formula: Formula) -> Node:
+    """A formula's tree with all numbers in float32, as those that were traced have become."""
+
+    def rebuilt(node: Node, operands: tuple[Node, ...]) -> Node:
+        if node.op not in ("constant", "array"):
+            return Node(node.op, operands, node.data)
+        value = np.float32(node.data if node.op == "constant" else without_keys(node.data.value))
+        return Node("constant", data=value.tobytes() if value.ndim else float(value))
+
+    with np.errstate(over="ignore"):
+        return nodes.substitute([formula.node], {}, rebuilt)[0]

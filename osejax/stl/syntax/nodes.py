@@ -1,6 +1,5 @@
 """The syntax tree that formulas and arithmetic expressions share."""
 
-import sys
 import threading
 import weakref
 from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
@@ -10,8 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from osejax.errors import InputError
+from osejax.stl.functions import FUNCTIONS
 from osejax.stl.operators import OPERATORS
-from osejax.stl.windows import UNBOUNDED, Bounds
 
 MAX_DEPTH = 100
 MAX_SIZE = 100_000
@@ -52,15 +51,27 @@ class LiftedNumber(NamedTuple):
     whole: bool
 
 
+class Vector(NamedTuple):
+    """The name of a vector or a matrix, which a list that is written out lacks, and its shape."""
+
+    name: str
+    shape: tuple[int, ...]
+
+
 class Node:
     """An operator applied to operands.
 
     Equal trees are one object, so comparing, hashing and sharing sub-formulas cost nothing.
-    `data` is a signal's name, a constant, a window's bounds, a `Threshold` ("array") or a
+    `data` is a signal's name, a name and an index ("entry"), a constant, a window's bounds, the
+    seconds of a "shift", a `Vector`, a `PythonFunction` ("call"), a `Threshold` ("array") or a
     `LiftedNumber` ("lifted"). In a skeleton, it says which belongs in a "slot" or a "blank".
+
+    Attributes:
+        ops: Every `op` in the tree. It also has "lifted" if a Python function holds a traced value,
+            and "unbound" if what the tree means depends on which signals there are.
     """
 
-    __slots__ = ("__weakref__", "data", "depth", "has_arrays", "lifted", "op", "operands", "size")
+    __slots__ = ("__weakref__", "data", "depth", "op", "operands", "ops", "size")
     _existing: ClassVar["weakref.WeakValueDictionary[Hashable, Node]"] = (
         weakref.WeakValueDictionary()
     )
@@ -71,8 +82,7 @@ class Node:
     data: Any
     depth: int
     size: int
-    has_arrays: bool
-    lifted: bool
+    ops: frozenset[str]
 
     def __new__(cls, op: str, operands: tuple["Node", ...] = (), data: Hashable = None) -> "Node":
         """Return the one node with these parts."""
@@ -87,16 +97,35 @@ class Node:
                 depths[0] -= 1
             node.depth = max(depths, default=0)
             node.size = 1 + sum(operand.size for operand in operands)
-            node.has_arrays = op in ("array", "slot") or any(o.has_arrays for o in operands)
-            node.lifted = op == "lifted" or any(o.lifted for o in operands)
+            node.ops = frozenset(_own_ops(node)).union(*(operand.ops for operand in operands))
             _check_limits(node)
             cls._existing[key] = node
             return node
+
+    @property
+    def has_arrays(self) -> bool:
+        """Whether the tree has pytree leaves."""
+        return "array" in self.ops or "slot" in self.ops
+
+    @property
+    def lifted(self) -> bool:
+        """Whether the tree holds traced values that are no pytree leaves."""
+        return "lifted" in self.ops
 
     def __reduce__(self) -> tuple[Callable[..., "Node"], tuple]:
         if self.op in BINDING:
             return arithmetic, terms(self)
         return Node, (self.op, self.operands, self.data)
+
+
+def _own_ops(node: Node) -> Iterator[str]:
+    yield (op := node.op)
+    may_take_vector = op in FUNCTIONS and FUNCTIONS[op].reduces and len(node.operands) == 1
+    is_built_in = op == "signal" and node.data in ("time", "pi")
+    if may_take_vector or is_built_in or op in ("entry", "vector", "call"):
+        yield "unbound"
+    if op == "call" and node.data.holds_tracers:
+        yield "lifted"
 
 
 def _continues(node: Node) -> bool:
@@ -155,22 +184,41 @@ def walk(*roots: Node) -> list[Node]:
     return postorder(roots, lambda node: node.operands)
 
 
+def entry_name(name: str, index: tuple[int, ...]) -> str:
+    """The flat name of an entry of a vector or a matrix, such as `m[0,1]`."""
+    return f"{name}[{','.join(map(str, index))}]"
+
+
 def signal_names(*roots: Node) -> tuple[str, ...]:
     """The signals that some trees read, in order of appearance."""
-    return tuple(node.data for node in walk(*roots) if node.op == "signal")
+    leaves = (node for node in walk(*roots) if node.op in ("signal", "entry"))
+    return tuple(dict.fromkeys(n.data if n.op == "signal" else entry_name(*n.data) for n in leaves))
 
 
-def substitute(roots: Sequence[Node], replacements: dict[Node, Node]) -> list[Node]:
+def _with_operands(node: Node, operands: tuple[Node, ...]) -> Node:
+    return Node(node.op, operands, node.data)
+
+
+def substitute(
+    roots: Sequence[Node],
+    replacements: dict[Node, Node],
+    rebuild: Callable[[Node, tuple[Node, ...]], Node] = _with_operands,
+) -> list[Node]:
     """Rebuild some trees with some of their nodes replaced."""
     rebuilt = dict(replacements)
     for node in walk(*roots):
         if node not in rebuilt:
-            rebuilt[node] = Node(node.op, tuple(rebuilt[o] for o in node.operands), node.data)
+            rebuilt[node] = rebuild(node, tuple(rebuilt[o] for o in node.operands))
     return [rebuilt[root] for root in roots]
 
 
 def is_whole(root: Node, integer: Collection[str]) -> bool:
     """Whether an expression, or both sides of a predicate, can only be whole numbers."""
+
+    def is_always_whole(node: Node) -> bool:
+        return node.op == "boolean" or (
+            node.op in FUNCTIONS and FUNCTIONS[node.op].whole == "always"
+        )
 
     def keeps_whole(node: Node) -> bool:
         match node.op:
@@ -182,28 +230,25 @@ def is_whole(root: Node, integer: Collection[str]) -> bool:
                 return bool(jnp.issubdtype(jnp.result_type(node.data.value), jnp.integer))
             case "lifted":
                 return bool(node.data.whole)
-        return node.op != "/"
+            case "pow":
+                return (whole_exponent(node) or 0) > 0
+            case op if op in FUNCTIONS:
+                return FUNCTIONS[op].whole != "never"
+        return node.op not in ("/", "time", "entry", "call")
 
-    return all(map(keeps_whole, walk(root)))
-
-
-def constant(value: float) -> Node:
-    """A finite number."""
-    if not abs(value) <= sys.float_info.max:
-        raise InputError(f"a number in a formula must be finite, not {value!r}.")
-    return Node("constant", data=float(value) + 0.0)
+    deciding = postorder([root], lambda node: () if is_always_whole(node) else node.operands)
+    return all(map(keeps_whole, deciding))
 
 
-def negative(operand: Node) -> Node:
-    """Minus `operand`, folded into a constant so that `-5` is the same in text and in Python."""
-    return constant(-operand.data) if operand.op == "constant" else Node("negative", (operand,))
+def varies(node: Node) -> bool:
+    """Whether an expression reads a signal or the time."""
+    return not node.ops.isdisjoint(("signal", "entry", "time"))
 
 
-def comparison(op: str, left: Node, right: Node) -> Node:
-    """A predicate, with a lone threshold on the right, which is where Python puts it."""
-    if left.op in NUMBERS and right.op not in NUMBERS:
-        return Node(op.translate(str.maketrans("<>", "><")), (right, left))
-    return Node(op, (left, right))
+def may_be_undefined(node: Node) -> bool:
+    """Whether a tree may have no value although its signals have, as with 0 / 0."""
+    partial = (function.name for function in FUNCTIONS.values() if not function.total)
+    return not node.ops.isdisjoint(("/", "boolean", "call", *partial))
 
 
 def is_condition(node: Node) -> bool:
@@ -211,23 +256,23 @@ def is_condition(node: Node) -> bool:
     return node.op in OPERATORS or node.op in COMPARISONS
 
 
-def apply(op: str, operands: Iterable[Node], bounds: Bounds | None = None) -> Node:
-    """One of the `OPERATORS`. `bounds` are in seconds, and `None` runs to the end."""
-    if OPERATORS[op].operands is None:  # kept flat, so that a long chain is not a deep one
-        operands = [p for node in operands for p in (node.operands if node.op == op else (node,))]
-    return Node(op, tuple(operands), _checked(op, bounds) if OPERATORS[op].bounded else None)
+def is_boolean(node: Node) -> bool:
+    """Whether a node is the predicate that a signal stands for where a condition is needed."""
+    return node.op == "==" and node.operands[0].op == "boolean"
 
 
-def _checked(op: str, bounds: Bounds | None) -> Bounds:
-    try:
-        start, end = UNBOUNDED if bounds is None else (float(b) + 0.0 for b in bounds)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"the window of {op} must be two plain numbers, such as (0, 20), not {bounds!r}."
-        ) from None
-    if not 0 <= start <= end or start == float("inf"):
-        raise InputError(
-            f"the window [{start:g},{end:g}] of {op} must have a finite start and "
-            "0 <= start <= end."
-        )
-    return start, end
+def whole_exponent(node: Node) -> int | None:
+    """The exponent of a power, if it is a small whole number, which takes only products."""
+    if node.op != "pow" or (exponent := node.operands[1]).op != "constant":
+        return None
+    return int(exponent.data) if exponent.data.is_integer() and abs(exponent.data) <= 64 else None
+
+
+def arrays_of(call: Node) -> list[jax.Array]:
+    """The arrays of the Python function that a node calls."""
+    return [operand.data.value for operand in call.operands[call.data.arguments :]]
+
+
+def lacks_functions(root: Node) -> bool:
+    """Whether a tree names a Python function that it does not hold, as after loading."""
+    return "call" in root.ops and any(n.op == "call" and n.data.is_missing for n in walk(root))
