@@ -1,5 +1,7 @@
 """Recorded traces that other tools misjudge, from the file to the verdict."""
 
+import math
+
 import pytest
 
 from osejax import stl
@@ -60,3 +62,37 @@ def test_a_window_between_samples_is_an_error(recorded):
 def test_nan_gives_no_verdict_and_names_the_signal_and_the_instant(recorded):
     with pytest.raises(InputError, match="line 3: 'x' at time 1 s is NaN"):
         recorded(range(3), x=[3, "NaN", 1])
+
+
+ROWS = "time,pos[0],pos[1],y,armed,cap\n0,3,4,[1 2],true,1\n1,6,8,[2 2],FALSE,1\n"
+
+
+@pytest.mark.parametrize(
+    ("spec", "arguments", "robustness"),
+    [
+        ("always (norm(pos) < 9)", {}, -1),
+        ("always (pos[1] - pos[0] > time)", {}, 1),
+        ('max(y) - "y[1]" > pi', {}, 1 - math.pi),
+        ("armed and next not armed", {}, 0.5),
+        ("param c=1\np := pos[0] < c\nR := not p", {"parameters": {"c": 7}, "only": "p"}, 4),
+    ],
+)
+def test_vectors_booleans_and_parameters(tmp_path, spec, arguments, robustness):
+    (tmp_path / "trace.csv").write_text(ROWS)
+    (verdict,) = stl.monitor(spec, tmp_path / "trace.csv", **arguments)
+    assert verdict.robustness == robustness
+
+
+@pytest.mark.parametrize(
+    ("spec", "message"),
+    [
+        ("y[1] > 0", "two readings"),
+        ("pos > 0", "pos has 2 entries"),
+        ("param cap=3\nR := pos[0] < cap", "'cap' has two meanings"),
+        ("pos[0] < limit", "unknown column 'limit'.*If it is a parameter"),
+    ],
+)
+def test_names_are_checked_against_the_headings(tmp_path, spec, message):
+    (tmp_path / "trace.csv").write_text(ROWS)
+    with pytest.raises(InputError, match=message):
+        stl.monitor(spec, tmp_path / "trace.csv")

@@ -15,38 +15,52 @@ COMPARISONS = {
     **{"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge},
     **{"==": operator.eq, "!=": operator.ne},
 }
-# For each expression: its value, and whether it is integer-valued.
+# For each expression: its value, and whether it is integer-valued. `at` reads a signal, perhaps
+# some seconds later.
 EXPRESSIONS = {
-    "x": (lambda x, y, g: x, False),
-    "y": (lambda x, y, g: y, False),
-    "g": (lambda x, y, g: g, True),
-    "x - 2 * y": (lambda x, y, g: x - 2 * y, False),
-    "abs(x) / 2": (lambda x, y, g: abs(x) / 2, False),
-    "min(x, y) + max(g, 0)": (lambda x, y, g: min(x, y) + max(g, 0), False),
-    "-g": (lambda x, y, g: -g, True),
-    "0": (lambda x, y, g: 0, True),
-    "1": (lambda x, y, g: 1, True),
-    "-0.5": (lambda x, y, g: -0.5, False),
+    "x": (lambda at: at("x"), False),
+    "y": (lambda at: at("y"), False),
+    "g": (lambda at: at("g"), True),
+    "x - 2 * y": (lambda at: at("x") - 2 * at("y"), False),
+    "abs(x) / 2": (lambda at: abs(at("x")) / 2, False),
+    "min(x, y) + max(g, 0)": (lambda at: min(at("x"), at("y")) + max(at("g"), 0), False),
+    "-g": (lambda at: -at("g"), True),
+    "0": (lambda at: 0, True),
+    "1": (lambda at: 1, True),
+    "-0.5": (lambda at: -0.5, False),
+    "x[t+1] - x": (lambda at: at("x", 1) - at("x"), False),
+    "y[t-2]": (lambda at: at("y", -2), False),
+    "x[t+0.75] + y[t-1]": (lambda at: at("x", 0.75) + at("y", -1), False),
+    "g[t+1.5]": (lambda at: at("g", 1.5), True),
+    "g^2 - floor(x)": (lambda at: at("g") ** 2 - math.floor(at("x")), True),
+    "time / 4 - 1": (lambda at: at("time") / 4 - 1, False),
 }
 WINDOWS = [(0, 0), (0, 1), (0, 2), (1, 1), (1, 4), (2, 3), (0, 6), (3, 12), (30, 40)]
 WINDOWS += [(0, math.inf), (2, math.inf)]
-OPERATORS = ["not", "and", "or", "implies", "always", "eventually", "until"]
+# For each operator: how many operands it has, and whether it has a window.
+OPERATORS = {
+    **{"not": (1, False), "and": (2, False), "or": (2, False), "implies": (2, False)},
+    **{"always": (1, True), "eventually": (1, True), "until": (2, True)},
+    **{"iff": (2, False), "xor": (2, False), "unless": (2, True)},
+    **{"historically": (1, True), "once": (1, True), "since": (2, True)},
+    **dict.fromkeys(["next", "s_next", "prev", "s_prev", "rise", "fall"], (1, False)),
+}
 
 
 def pick(rng, options):
     return list(options)[rng.integers(len(options))]
 
 
-def random_formula(rng, depth):
+def random_formula(rng, depth, operators=OPERATORS, expressions=EXPRESSIONS):
     if depth == 0 or rng.random() < 0.1:
         if rng.random() < 0.04:
             return (pick(rng, ["true", "false"]),)
-        right = pick(rng, ["0", "1", "-0.5"] if rng.random() < 0.8 else EXPRESSIONS)
-        return pick(rng, COMPARISONS), pick(rng, EXPRESSIONS), right
-    op = pick(rng, OPERATORS)
-    arity = 1 if op in ("not", "always", "eventually") else 2
-    window = [pick(rng, WINDOWS)] if op in ("always", "eventually", "until") else []
-    return op, *window, *(random_formula(rng, depth - 1) for _ in range(arity))
+        right = pick(rng, ["0", "1", "-0.5"] if rng.random() < 0.8 else expressions)
+        return pick(rng, COMPARISONS), pick(rng, expressions), right
+    arity, is_bounded = OPERATORS[op := pick(rng, operators)]
+    window = [pick(rng, WINDOWS)] if is_bounded else []
+    operands = (random_formula(rng, depth - 1, operators, expressions) for _ in range(arity))
+    return op, *window, *operands
 
 
 def random_trace(rng, samples, uneven=False, batch=()):
@@ -54,7 +68,7 @@ def random_trace(rng, samples, uneven=False, batch=()):
     time = np.arange(samples, dtype=float)
     if uneven:
         # The first step of one second gives every window a sample somewhere.
-        time[5:] = 4 + rng.choice([0.25, 0.5, 1, 3], max(0, samples - 5)).cumsum()
+        time[5:] = 4 + rng.choice([0.25, 0.5, 1, 4], max(0, samples - 5)).cumsum()
     x, y, g = rng.integers(-4, 5, (3, *batch, samples))
     return Trace(time, {"x": x / 2, "y": y / 2, "g": g // 2}, integer=["g"])
 
@@ -69,77 +83,108 @@ def text(formula):
     op, *parts = formula
     if op in COMPARISONS:
         return f"{parts[0]} {op} {parts[1]}"
-    if op in ("always", "eventually", "until"):
+    if op in OPERATORS and OPERATORS[op][1]:
         (start, end), *parts = parts
         op = f"{op}[{start},{end}]"
     parts = [f"({text(part)})" for part in parts]
     return f" {op} ".join(parts) if len(parts) == 2 else " ".join([op, *parts])
 
 
-def brute_force(formula, trace, at=0):
-    """The robustness and the verdict at one sample, each by its own recursion."""
+def samples_of(formula, time, now):
+    """The samples that a temporal operator reads from one of them."""
+    match formula:
+        case ("always" | "eventually" | "until", (start, end), *_):
+            return [j for j, t in enumerate(time) if start <= t - time[now] <= end]
+        case ("historically" | "once" | "since", (start, end), *_):
+            return [j for j, t in enumerate(time) if start <= time[now] - t <= end]
+        case ("next" | "s_next", _):
+            return [now + 1] * (now + 1 < len(time))
+        case ("prev" | "s_prev", _):
+            return [now - 1] * (now > 0)
+
+
+def way_of(op, now, goal):
+    """The samples at which the first operand must hold."""
+    return range(now, goal) if op == "until" else range(goal + 1, now + 1)
+
+
+def spelt_out(formula):
+    """An operator that stands for others, in terms of those."""
+    match formula:
+        case ("implies", p, q):
+            return "or", ("not", p), q
+        case ("iff", p, q):
+            return "and", ("or", ("not", p), q), ("or", p, ("not", q))
+        case ("xor", p, q):
+            return "not", ("iff", p, q)
+        case ("unless", bounds, p, q):
+            return "or", ("until", bounds, p, q), ("always", (0, bounds[1]), p)
+        case ("rise", p):
+            return "and", p, ("not", ("s_prev", p))
+        case ("fall", p):
+            return "rise", ("not", p)
+
+
+def brute_force(formula, trace, at=0, outside=True):
+    """The robustness and the verdict at one sample, each by its own recursion.
+
+    `outside` is what a predicate counts as where it reads outside the trace.
+    """
     time = trace.time.tolist()
-    rows = list(zip(*(np.asarray(trace[name]).tolist() for name in "xyg"), strict=True))
+    columns = {"time": time} | {name: np.asarray(trace[name]).tolist() for name in "xyg"}
 
-    def window(now, start, end):
-        return [later for later, t in enumerate(time) if start <= t - time[now] <= end]
+    def read(now, name, shift=0):
+        values, target = columns[name], time[now] + shift
+        if not time[0] <= target <= time[-1]:
+            raise LookupError
+        last = max(j for j, t in enumerate(time) if t <= target) if shift else now
+        if time[last] == target or name == "g":
+            return values[last]
+        share = (target - time[last]) / (time[last + 1] - time[last])
+        return values[last] + share * (values[last + 1] - values[last])
 
-    def sides(now, left, right):
-        return (EXPRESSIONS[side][0](*rows[now]) for side in (left, right))
-
-    @functools.cache
-    def margin(formula, now):
-        match formula:
-            case ("true",) | ("false",):
-                return math.inf if formula == ("true",) else -math.inf
-            case ("not", p):
-                return -margin(p, now)
-            case ("and", p, q):
-                return min(margin(p, now), margin(q, now))
-            case ("or", p, q):
-                return max(margin(p, now), margin(q, now))
-            case ("implies", p, q):
-                return max(-margin(p, now), margin(q, now))
-            case ("always", bounds, p):
-                return min((margin(p, j) for j in window(now, *bounds)), default=math.inf)
-            case ("eventually", bounds, p):
-                return max((margin(p, j) for j in window(now, *bounds)), default=-math.inf)
-            case ("until", bounds, p, q):
-                options = [
-                    min([margin(q, j), *(margin(p, k) for k in range(now, j))])
-                    for j in window(now, *bounds)
-                ]
-                return max(options, default=-math.inf)
-        op, left, right = formula
-        a, b = sides(now, left, right)
-        equal = 0.5 * (EXPRESSIONS[left][1] and EXPRESSIONS[right][1]) - abs(a - b)
+    def margin(op, a, b, whole):
+        equal = 0.5 * whole - abs(a - b)
         return {"==": equal, "!=": -equal, "<": b - a, "<=": b - a}.get(op, a - b)
 
-    @functools.cache
-    def holds(formula, now):
-        match formula:
-            case ("true",) | ("false",):
-                return formula == ("true",)
-            case ("not", p):
-                return not holds(p, now)
-            case ("and", p, q):
-                return holds(p, now) and holds(q, now)
-            case ("or", p, q):
-                return holds(p, now) or holds(q, now)
-            case ("implies", p, q):
-                return not holds(p, now) or holds(q, now)
-            case ("always", bounds, p):
-                return all(holds(p, j) for j in window(now, *bounds))
-            case ("eventually", bounds, p):
-                return any(holds(p, j) for j in window(now, *bounds))
-            case ("until", bounds, p, q):
-                return any(
-                    holds(q, j) and all(holds(p, k) for k in range(now, j))
-                    for j in window(now, *bounds)
-                )
-        return COMPARISONS[formula[0]](*sides(now, *formula[1:]))
+    def scored(predicate, negate, true, false):
+        @functools.cache
+        def score(formula, now, outside):
+            if other := spelt_out(formula):
+                return score(other, now, outside)
+            samples = samples_of(formula, time, now)
+            match formula:
+                case ("true",) | ("false",):
+                    return true if formula == ("true",) else false
+                case ("not", p):
+                    return negate(score(p, now, not outside))
+                case ("and", p, q):
+                    return min(score(p, now, outside), score(q, now, outside))
+                case ("or", p, q):
+                    return max(score(p, now, outside), score(q, now, outside))
+                case ("always" | "historically" | "next" | "prev", *_, p):
+                    return min((score(p, j, True) for j in samples), default=true)
+                case ("eventually" | "once" | "s_next" | "s_prev", *_, p):
+                    return max((score(p, j, False) for j in samples), default=false)
+                case ("until" | "since" as op, _, p, q):
+                    options = [
+                        min([score(q, j, False), *(score(p, k, True) for k in way_of(op, now, j))])
+                        for j in samples
+                    ]
+                    return max(options, default=false)
+            op, *sides = formula
+            try:
+                values = [EXPRESSIONS[side][0](functools.partial(read, now)) for side in sides]
+            except LookupError:
+                return true if outside else false
+            return predicate(op, *values, all(EXPRESSIONS[side][1] for side in sides))
 
-    return margin(formula, at), holds(formula, at)
+        return score(formula, at, outside)
+
+    return (
+        scored(margin, operator.neg, math.inf, -math.inf),
+        scored(lambda op, a, b, _: COMPARISONS[op](a, b), operator.not_, True, False),
+    )
 
 
 def random_cases(seed, count, depth=3):

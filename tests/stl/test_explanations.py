@@ -5,10 +5,16 @@ import pytest
 
 from osejax import stl
 from osejax.errors import InputError, Notice
-from osejax.signals.trace import Trace
-from tests.stl.reference import brute_force, random_cases, text, trace_of
+from osejax.stl.syntax.binding import bound
+from tests.stl.reference import COMPARISONS, brute_force, random_cases, text, trace_of
 
 DRIVE = trace_of(speed=[0, 90, 121, 125, 122, 30], gear=[1, 2, 3, 4, 4, 4], integer=["gear"])
+
+
+def predicates_in(formula):
+    if formula[0] in COMPARISONS:
+        return [formula]
+    return [p for part in formula[1:] if isinstance(part[0], str) for p in predicates_in(part)]
 
 
 def test_evidence_is_true_to_the_trace_and_accounts_for_the_robustness():
@@ -17,10 +23,13 @@ def test_evidence_is_true_to_the_trace_and_accounts_for_the_robustness():
         assert (explanation.robustness, explanation.satisfied) == brute_force(formula, trace)
         least = min((abs(item.margin) for item in explanation.evidence), default=np.inf)
         assert least == abs(explanation.robustness), text(formula)
+        written = {bound(stl.parse(text(p)), trace.names): p for p in predicates_in(formula)}
         for item in explanation.evidence:
             assert item.start <= item.instant <= item.end
-            samples = {name: values[:, None] for name, values in trace.signals.items()}
-            agrees = stl.satisfied(item.predicate, Trace([0], samples)) == item.holds
+            predicate, samples = written[item.predicate], range(trace.time.size)
+            # Where a shift lands outside the trace, it is no evidence.
+            truths = [brute_force(predicate, trace, at, not item.holds)[1] for at in samples]
+            agrees = np.array(truths) == item.holds
             assert agrees[(trace.time > item.start) & (trace.time < item.end)].all()
             # An event at either end may change the truth between its two samples.
             assert all(agrees[trace.time == end].any() for end in (item.start, item.end))
@@ -52,6 +61,24 @@ def test_evidence_by_hand():
             "(speed < 100) until (gear > 4.5)",
             "Violated by 1.5: gear > 4.5 fails from 0 s to 2 s, most narrowly at 2 s (gear is 3); "
             "speed < 100 fails at 2 s (speed is 121).",
+        ),
+        (
+            "always (rise(gear == 4) implies once[1,2] (speed < 80))",
+            "Violated by 0.5: speed < 80 fails from 1 s to 2 s, most narrowly at 1 s "
+            "(speed is 90); gear == 4 fails at 2 s (gear is 3); gear == 4 holds at 3 s (gear is 4).",
+        ),
+        (
+            "always (speed[t+1] - speed < 50)",
+            "Violated by 40: speed[t+1] - speed < 50 fails at 0 s (speed[t+1] - speed is 90).",
+        ),
+        ("prev (speed > 0)", "Satisfied: at 0 s there is no earlier sample."),
+        (
+            "speed[t-1] > 0",
+            "Satisfied: at 0 s the shift in speed[t-1] > 0 lands outside the trace.",
+        ),
+        (
+            "always[4,5] (speed > 10 * time)",
+            "Violated by 20: speed > 10 * time fails at 5 s (speed is 30 and 10 * time is 50).",
         ),
         ("speed > 0", "Violated right at the boundary: speed > 0 fails at 0 s (speed is 0)."),
         (

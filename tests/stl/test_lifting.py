@@ -66,6 +66,8 @@ def test_lifting_keeps_the_predicates_and_their_order():
         ("g / 2 == 1", "g / 2 == 1.5", True),
         ("g == 2", "g == 2.5", False),
         ("g < 2", "g < 2.5", False),
+        ("x[t+1] - x^1.5 < norm(v - [1, 2])", "x[t+1] - x^2.5 < norm(v - [3, 4])", True),
+        ("x[t+1] < 1", "x[t+2] < 1", False),
         ("always[0,1] x < 1", "always[0,2] x < 1", False),
     ],
 )

@@ -58,6 +58,13 @@ def test_compiled_code_agrees():
         ("eventually[0,2] (y > 20)", -11, NAN),
         ("always (y > 4 implies eventually[0,2] (y < 1))", NAN, NAN),
         ("not eventually (y > 8)", -1, -1),
+        ("next (y > 1)", 4, 4),
+        ("next next next (y > 1)", NAN, NAN),
+        ("always[0,1] (y[t+1] - y > 1)", 3, NAN),
+        ("always (y[t+1] - y < 6)", NAN, NAN),
+        ("always (y[t+1] < 8)", -1, NAN),
+        ("always (y[t+0.5] < 8)", NAN, NAN),
+        ("always (once[0,1] (y < 4))", -1, NAN),
     ],
 )
 def test_by_hand(formula, on_grid, off_grid):

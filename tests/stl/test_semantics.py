@@ -104,17 +104,18 @@ def test_robustness_matches_rtamt():
 
     def formula(depth):
         if depth == 0:
-            left = pick(rng, ["x", "y", "abs(x)", "x - 2 * y"])
+            left = pick(rng, ["x", "y", "abs(x)", "x - 2 * y", "sqrt(exp(x))", "pow(y, 3)"])
             return f"({left}) {pick(rng, ['<', '<=', '>', '>=', '==', '!=='])} {rng.random():.2f}"
         start = rng.integers(3)
         window = f"[{start},{start + rng.integers(6)}]"
         p, q = f"({formula(depth - 1)})", f"({formula(depth - 1)})"
-        prefixed = [f"{op} {p}" for op in ("not", "always" + window, "eventually" + window)]
-        return pick(
-            rng, prefixed + [f"{p} {op} {q}" for op in ("and", "or", "implies", "until" + window)]
-        )
+        prefixes = ["not", "next", "prev", "s_next", "s_prev", "rise", "fall", "once"]
+        prefixes += [op + window for op in ("always", "eventually", "historically", "once")]
+        infixes = ["and", "or", "implies", "since", "until", "since" + window, "until" + window]
+        infixes += ["unless" + window]
+        return pick(rng, [f"{op} {p}" for op in prefixes] + [f"{p} {op} {q}" for op in infixes])
 
-    for _ in range(60):
+    for _ in range(120):
         x, y = rng.normal(size=(2, 25))
         specification = rtamt.StlDiscreteTimeOfflineSpecification()
         specification.declare_var("x", "float")
@@ -122,7 +123,8 @@ def test_robustness_matches_rtamt():
         specification.spec = written = formula(3)
         specification.parse()
         expected = specification.evaluate({"time": list(range(25)), "x": list(x), "y": list(y)})
-        assert stl.robustness(written, trace_of(x=x, y=y)) == pytest.approx(expected[0][1])
+        found = stl.robustness([f"G[{t},{t}] ({written})" for t in (0, 9, 24)], trace_of(x=x, y=y))
+        assert found == pytest.approx([expected[t][1] for t in (0, 9, 24)]), written
 
 
 def test_distance_is_zero_just_where_the_formula_is_violated():
@@ -177,6 +179,12 @@ def test_scales_are_deviations_over_the_simulations_that_succeeded(convert):
         ("(x < 2) until[0,9] (x > 5)", False),
         ("not always[0,9] (x > 0)", True),
         ("eventually[0,9] (x > 0)", False),
+        ("always (s_next (x > 0))", True),
+        ("always (next (x > 2))", False),
+        ("eventually[0,2] (x[t+1] > 5)", True),
+        ("eventually[0,1] (x[t+1] > 5)", False),
+        ("eventually[0,2] (x[t-1] > 5)", False),
+        ("always (once[1,9] (x > 0))", False),
     ],
 )
 def test_violation_caused_only_by_the_end_of_the_trace(formula, by_cut):

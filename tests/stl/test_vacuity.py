@@ -5,11 +5,16 @@ from osejax.signals.trace import Status, Trace
 from osejax.stl.explanation.explaining import reasons
 from osejax.stl.explanation.vacuity import premise_of, signals_needed, unmet_implications
 from tests.stl.reference import (
+    EXPRESSIONS,
+    OPERATORS,
     brute_force,
     random_formula,
     random_trace,
+    samples_of,
+    spelt_out,
     text,
     trace_of,
+    way_of,
     with_events,
 )
 
@@ -27,19 +32,22 @@ def consultations(formula, trace, now=0):
     if op in ("not", "and", "or", "implies"):
         for part in parts:
             yield from consultations(part, trace, now)
-    elif op in ("always", "eventually", "until"):
-        (start, end), ahead = parts[0], trace.time - trace.time[now]
-        window = np.flatnonzero((start <= ahead) & (ahead <= end))
-        for later in window:
-            yield from consultations(parts[-1], trace, later)
-        for later in range(now, window.max(initial=0)) if op == "until" else ():
-            yield from consultations(parts[1], trace, later)
+    elif other := spelt_out(formula):
+        yield from consultations(other, trace, now)
+    for sample in samples_of(formula, trace.time, now) or ():
+        yield from consultations(parts[-1], trace, sample)
+        for passed in way_of(op, now, sample) if len(parts) == 3 else ():
+            yield from consultations(parts[1], trace, passed)
 
 
 def test_unmet_implications_match_brute_force():
     rng, seen = np.random.default_rng(0), 0
+    operators, unshifted = [*OPERATORS, *["implies"] * 3], [e for e in EXPRESSIONS if "t" not in e]
     for index in range(250):
-        formula, batch = random_formula(rng, 3), random_trace(rng, 7, index % 2, batch=(2,))
+        formula, batch = (
+            random_formula(rng, 3, operators, unshifted),
+            random_trace(rng, 7, index % 2, batch=(2,)),
+        )
         batch = with_events(rng, batch) if index % 3 == 2 else batch
         rows = [batch.select(row) for row in range(2)]
         found = {pair for row in rows for pair in consultations(formula, row)}

@@ -9,7 +9,7 @@ from osejax.signals.files.table import read_table
 from osejax.signals.trace import Trace
 from osejax.stl.syntax.binding import Names
 from osejax.stl.syntax.constructors import HOW_TO_SET
-from osejax.stl.syntax.nodes import signal_names, walk
+from osejax.stl.syntax.nodes import reduces, signal_names, walk
 from osejax.stl.syntax.requirements import Loaded
 
 
@@ -22,7 +22,7 @@ def read_for(loaded: Loaded, source: Source, options: Options) -> Trace:
     leaves = [node for node in walk(*roots) if node.op in ("signal", "entry")]
     names = [leaf.data if leaf.op == "signal" else leaf.data[0] for leaf in leaves]
     # Listing all columns refuses repeated headings, which otherwise matter only if they are needed.
-    may_have_vectors = any(root.ops & {"entry", "norm", "call"} for root in roots) or any(
+    may_have_vectors = any(n.op in ("entry", "call") or reduces(n) for n in walk(*roots)) or any(
         heading.startswith(f"{name}[") for name in names for heading in others
     )
     columns = Names(numeric_columns(raw) if may_have_vectors else ())

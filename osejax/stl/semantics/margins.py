@@ -14,7 +14,15 @@ from osejax.errors import InputError
 from osejax.signals.trace import Trace
 from osejax.stl.functions import ARITHMETIC, FUNCTIONS
 from osejax.stl.semantics.arrays import AnyArray, Scores, Truths, along_time
-from osejax.stl.syntax.nodes import Node, arrays_of, is_whole, signal_names, terms, whole_exponent
+from osejax.stl.syntax.nodes import (
+    Node,
+    arrays_of,
+    is_whole,
+    reduces,
+    signal_names,
+    terms,
+    whole_exponent,
+)
 from osejax.stl.windows import Span, as_written, land
 
 _COMPARE = {
@@ -106,10 +114,9 @@ class Margins:
             return entries.reshape(*node.data.shape, *entries.shape[1:])
         if (exponent := whole_exponent(node)) is not None:
             return operands[0] ** exponent
-        function = FUNCTIONS[node.op]
-        if function.reduces and len(operands) == 1 and (axes := self._own_axes(operands[0])):
+        if reduces(node) and (axes := self._own_axes(operands[0])):
             operands = [operands[0][index] for index in np.ndindex(operands[0].shape[:axes])]
-        return function(self.xp, *operands)
+        return FUNCTIONS[node.op](self.xp, *operands)
 
     def sides(self, predicate: Node, span: Span) -> list[Scores]:
         """The two expressions that a predicate compares."""

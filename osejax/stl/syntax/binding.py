@@ -10,7 +10,6 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from osejax.errors import InputError, unknown_name
-from osejax.stl.functions import FUNCTIONS
 from osejax.stl.syntax import constructors, nodes
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.grammar import prefix_named
@@ -158,7 +157,6 @@ def _shapes(root: Node) -> dict[Node, Shape]:
     shapes: dict[Node, Shape] = {}
     for node in nodes.walk(root):
         vectors = {shapes[operand]: operand for operand in node.operands if shapes[operand]}
-        reduces = node.op in FUNCTIONS and FUNCTIONS[node.op].reduces and len(node.operands) == 1
         if vectors and node.op in (*COMPARISONS, "boolean", "vector"):
             shape, operand = vectors.popitem()
             raise InputError(
@@ -171,7 +169,8 @@ def _shapes(root: Node) -> dict[Node, Shape]:
         if node.op == "vector":
             shapes[node] = node.data.shape
         else:
-            shapes[node] = () if reduces or node.op == "call" else next(iter(vectors), ())
+            is_scalar = nodes.reduces(node) or node.op == "call"
+            shapes[node] = () if is_scalar else next(iter(vectors), ())
     return shapes
 
 

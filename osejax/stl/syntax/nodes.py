@@ -120,9 +120,8 @@ class Node:
 
 def _own_ops(node: Node) -> Iterator[str]:
     yield (op := node.op)
-    may_take_vector = op in FUNCTIONS and FUNCTIONS[op].reduces and len(node.operands) == 1
     is_built_in = op == "signal" and node.data in ("time", "pi")
-    if may_take_vector or is_built_in or op in ("entry", "vector", "call"):
+    if reduces(node) or is_built_in or op in ("entry", "vector", "call"):
         yield "unbound"
     if op == "call" and node.data.holds_tracers:
         yield "lifted"
@@ -238,6 +237,11 @@ def is_whole(root: Node, integer: Collection[str]) -> bool:
 
     deciding = postorder([root], lambda node: () if is_always_whole(node) else node.operands)
     return all(map(keeps_whole, deciding))
+
+
+def reduces(node: Node) -> bool:
+    """Whether a node makes one number of a vector, as `norm(v)` and `max(v)` do."""
+    return node.op in FUNCTIONS and FUNCTIONS[node.op].reduces and len(node.operands) == 1
 
 
 def varies(node: Node) -> bool:

@@ -163,7 +163,8 @@ def _ends_at(source: Source, start: int, end: int, assigns: bool) -> bool:
     if is_called or starts_with_infix(code, end):
         return False
     form = source.form(start, _trimmed(code, start, end))
-    return form is not None and (assigns or form not in (*CONDITIONS, "name"))
+    may_be_condition = form in CONDITIONS or (form == "name" and code[end] != ";")
+    return form is not None and (assigns or not may_be_condition)
 
 
 def _trimmed(code: str, start: int, stop: int) -> int:
