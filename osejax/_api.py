@@ -9,6 +9,7 @@ from osejax.results.result import Result, Run
 from osejax.results.simplification import simplify
 from osejax.results.verdict import Failure, Verdict
 from osejax.signals.files import format_input, format_trace, read_input, read_trace
+from osejax.signals.inputs import Choice, Input
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl import monitor, parse, robustness
@@ -24,9 +25,11 @@ from osejax.systems.simulation import simulate
 
 __all__ = [
     "BlackBox",
+    "Choice",
     "Failure",
     "Guard",
     "HostModel",
+    "Input",
     "InputError",
     "InputSpace",
     "JaxModel",

@@ -24,10 +24,10 @@ from osejax.search.warm_start import Start, from_inputs, from_libraries
 from osejax.stl import Formula
 from osejax.stl.semantics.smooth import checked_temperature
 from osejax.stl.syntax.requirements import Spec
-from osejax.store.format import as_folder_path
+from osejax.store.format import as_folder_path, as_stored
 from osejax.store.saving import Store
 from osejax.systems.arguments import Found
-from osejax.systems.model import Model
+from osejax.systems.model import Model, check_model
 
 Starting = Library | Result | Found | ArrayLike | Sequence[object]
 
@@ -50,6 +50,7 @@ def falsify(
     progress: bool | None = None,
     repeat: int = 0,
     worst: bool = False,
+    assume: "Spec | None" = None,
 ) -> Result:
     """Search for inputs that make a model violate its requirements.
 
@@ -83,6 +84,9 @@ def falsify(
             budget. One that does not violate each time is marked as not repeatable.
         worst: Whether to spend the whole budget on minimising the robustness, also after a
             violation.
+        assume: A formula that a trace must satisfy to count, in any form that `requirements`
+            takes. Several must all hold. Bounds on single inputs narrow what is searched, and the
+            search is steered towards the rest.
 
     Raises:
         InputError: On bad input, before anything compiles, or if a black box's first
@@ -92,8 +96,9 @@ def falsify(
     with _on_the_host("falsify", model, requirements, method, key, start):
         path = None if out is None else as_folder_path(out)
         review = Review(bool(simplify), check_count("repeat", repeat, least=0))
+        check_model(model)
         task = make_task(
-            model,
+            as_stored(_as_started(model, start), path),
             requirements,
             [method],
             budget=budget,
@@ -103,6 +108,7 @@ def falsify(
             keep=keep,
             stop_early=stop_early,
             worst=worst,
+            assume=assume,
         )
         search = _begin(task, key, start)
 
@@ -137,6 +143,7 @@ def sweep(
     stop_early: bool = True,
     progress: bool | None = None,
     worst: bool = False,
+    assume: "Spec | None" = None,
 ) -> list[Result]:
     """Run `falsify` for several settings of one method, all in one compiled search.
 
@@ -145,8 +152,9 @@ def sweep(
     """
     began = time.perf_counter()
     with _on_the_host("sweep", model, requirements, methods, key, start):
+        check_model(model)
         task = make_task(
-            model,
+            _as_started(model, start),
             requirements,
             methods,
             budget=budget,
@@ -155,6 +163,7 @@ def sweep(
             keep=keep,
             stop_early=stop_early,
             worst=worst,
+            assume=assume,
         )
         _finish(search := _begin(task, key, start), progress)
         return collect(search.snapshot(), time.perf_counter() - began)
@@ -164,7 +173,8 @@ def confirm(model: Model, requirements: "Spec | None", outcome: Outcome) -> Resu
     """Replay what `search.run` found, as `falsify` would have, and give the verdicts.
 
     Args:
-        model: The model that `run` was given. The outcome brings the parameters that it fixed.
+        model: The model that `run` was given. The outcome brings the parameters that it fixed,
+            and its assumption.
         requirements: Those that `run` was given, with any traced threshold as a number.
         outcome: One outcome, or several that differ only in their keys, which become the runs.
     """
@@ -183,6 +193,7 @@ def worst_case(
     budget: int = 1000,
     batch_size: int | None = None,
     temperature: Float[ArrayLike, ""] | None = None,
+    assume: "Spec | None" = None,
 ) -> Float[Array, "*requirements"]:
     """The least robustness that a search finds, as a pure function with a gradient.
 
@@ -202,10 +213,19 @@ def worst_case(
         budget: The simulations to spend, as a Python int.
         batch_size: The inputs proposed at once. Default: the method's.
         temperature: Gives the smooth robustness at the worst input, as `stl.smooth_robustness`.
+        assume: What a trace must satisfy to count. The gradient does not follow its edge.
     """
     model = pure.with_fixed(model, parameters)
     temperature = None if temperature is None else checked_temperature(temperature)
-    task = make_task(model, requirement, [method], budget=budget, batch_size=batch_size, worst=True)
+    task = make_task(
+        model,
+        requirement,
+        [method],
+        budget=budget,
+        batch_size=batch_size,
+        worst=True,
+        assume=assume,
+    )
     work = pure.pure_work(task)
     outcome = pure.search(task, work, key)
     is_found = outcome.robustness < math.inf
@@ -224,6 +244,7 @@ def explore(
     batch_size: int | None = None,
     capacity: int | None = None,
     keep: Iterable[str] | None = None,
+    assume: "Spec | None" = None,
 ) -> Library:
     """A library of diverse simulations, found with no requirement, as a pure function.
 
@@ -239,6 +260,7 @@ def explore(
         batch_size=batch_size,
         capacity=capacity,
         keep=keep,
+        assume=assume,
     ).library
 
 
@@ -251,6 +273,11 @@ def _on_the_host(name: str, *arguments: object) -> Iterator[None]:
         )
     with chosen_devices():
         yield
+
+
+def _as_started(model: Model, start: Starting | None) -> Model:
+    library = start.library if isinstance(start, Result) else start
+    return model._as_released(library.space) if isinstance(library, Library) else model
 
 
 def _begin(task: Task, key: int | Array, given: Starting | None) -> Search:

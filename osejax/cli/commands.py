@@ -29,7 +29,13 @@ Json = Annotated[bool, option("--json", None, "Print JSON.")]
 Check = Annotated[bool, option("--check", None, "Exit with 1 if a requirement is violated.")]
 
 Inputs = Annotated[
-    list[str] | None, option("--input", "NAME=LOW:HIGH", "An input's bounds. Repeatable.")
+    list[str] | None,
+    option(
+        "--input",
+        "NAME=LOW:HIGH",
+        "An input's bounds, or a choice such as mode=0,1,2. A shape may follow, as in "
+        "u=0:1,segments=3,dwell=2 or with rate= or interpolation=. Repeatable.",
+    ),
 ]
 Horizon = Annotated[float | None, option("--horizon", "SECONDS", "The length of a simulation.")]
 Segments = Annotated[
@@ -110,7 +116,11 @@ class Falsify:
     parameters: Parameters = None
     search: Annotated[
         list[str] | None,
-        option("--search", "NAME=LOW:HIGH", "Search a parameter or initial condition. Repeatable."),
+        option(
+            "--search",
+            "NAME=LOW:HIGH",
+            "Search a parameter or initial condition, or a choice such as seed=0..99. Repeatable.",
+        ),
     ] = None
     timeout: Timeout = None
     workers: Workers = None
@@ -147,6 +157,10 @@ class Falsify:
     fused: Annotated[
         bool, option("--fused", None, "Simulate each batch in one GPU kernel, where that can be.")
     ] = False
+    assumptions: Annotated[
+        list[str] | None,
+        option("--assume", "S", "A formula or file that a counterexample must meet. Repeatable."),
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -33,14 +33,14 @@ def falsify(given: commands.Falsify) -> int:
         scale=given.scale,
     )
     model_settings = options.given(
-        inputs=options.parse_bounds("--input", given.inputs),
+        inputs=options.parse_inputs(given.inputs),
         horizon=given.horizon,
         segments=options.parse_segments(given.segments),
         output_step=given.output_step,
         step=given.step,
         interpolation=given.interpolation,
         parameters=parse_parameters(given.model_name, given.parameters),
-        search=options.parse_bounds("--search", given.search),
+        search=options.parse_searched("--search", given.search),
         timeout=given.timeout,
         workers=given.workers,
         fused=given.fused or None,
@@ -66,6 +66,7 @@ def falsify(given: commands.Falsify) -> int:
             progress=not given.quiet,
             repeat=given.repeat,
             worst=given.worst,
+            assume=given.assumptions or None,
         )
     for notice in result.notices:
         streams.notify(notice)
@@ -78,6 +79,8 @@ def falsify(given: commands.Falsify) -> int:
     if given.strict and any(run.failed or run.ended_early for run in result.runs):
         return 1
     check = given.check or given.strict
+    if check and all(run.met_assumption == 0 for run in result.runs):
+        raise InputError("no simulation met the assumption, so nothing was checked.")
     if check and not result.falsified and (unjudged := [v.name for v in result if v.trace is None]):
         raise InputError(f"no simulation could be judged against {unjudged[0]}. Mend the model.")
     return int(check and bool(result.falsified))

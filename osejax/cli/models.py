@@ -59,12 +59,11 @@ def open_model(
     for both in parameters.keys() & search.keys():
         raise InputError(f"{both!r} is given to both --param and --search. Remove one.")
     settings = dict(settings)
-    record = settings.pop("record", ())
     if _is_fmu(name):
-        fused = settings.pop("fused", False)
+        fused, record = settings.pop("fused", False), settings.pop("record", ())
         fmu: Any = load_fmu(name, require_bounds=needs_bounds, **settings)
         as_written(fmu.as_exported())
-        return (fmu.replace(fused=True) if fused else fmu).recording(record)
+        return fmu.replace(fused=fused, record=record)
     as_written(model := _find(name))
     for setting in ("timeout", "workers"):
         if setting in settings and not isinstance(model, BlackBox):

@@ -1,13 +1,18 @@
 """The parsers and checks of options' values."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from osejax.errors import InputError
+from osejax.errors import InputError, unknown_name
+from osejax.signals.inputs import Choice, Input
 
 Value = TypeVar("Value")
+_SETTING = re.compile(r"(.+),\s*([A-Za-z]+)\s*=([^,=']*)", re.DOTALL)
+_SHAPE = {"segments": int, "interpolation": str, "rate": float, "dwell": float}
+_BOOLEANS = {"false": "0", "true": "1"}
 
 
 def parse_values(name: str, entries: Iterable[str] | None) -> dict[str, float]:
@@ -15,14 +20,45 @@ def parse_values(name: str, entries: Iterable[str] | None) -> dict[str, float]:
     return _by_name(name, entries, _finite, "NAME=VALUE, as in k=1.5")
 
 
-def parse_bounds(name: str, entries: Iterable[str] | None) -> dict[str, tuple[float, float]]:
-    """The values of a `NAME=LOW:HIGH` option."""
+def parse_searched(name: str, entries: Iterable[str] | None) -> dict[str, Any]:
+    """The values of an option that takes bounds or a choice."""
+    form = "NAME=LOW:HIGH, as in u=0:1, or a choice, as in mode=0,1,2 or seed=0..99"
+    return _by_name(name, entries, _bounds_or_choice, form)
 
-    def bounds(text: str) -> tuple[float, float]:
+
+def parse_inputs(entries: Iterable[str] | None) -> dict[str, Any]:
+    """The values of `--input`: bounds or a choice, and then any settings of an `Input`."""
+    inputs: dict[str, Any] = {}
+    for entry in entries or ():
+        head, shape = entry, dict[str, Any]()
+        while setting := _SETTING.fullmatch(head):
+            head, key, text = (part.strip() for part in setting.groups())
+            if key not in _SHAPE:
+                raise InputError(f"--input {entry}: {unknown_name('setting', key, _SHAPE)}")
+            try:
+                shape.setdefault(key, _SHAPE[key](text))
+            except ValueError:
+                raise InputError(f"--input {entry}: {key} cannot be {text!r}.") from None
+        given = {head: None} if shape and "=" not in head else parse_searched("--input", [head])
+        for name, values in given.items():
+            declared = Input(values, **shape) if shape else values
+            if inputs.setdefault(name, declared) != declared:
+                raise InputError(
+                    f"--input gives {name!r} twice, with different values. Remove one."
+                )
+    return inputs
+
+
+def _bounds_or_choice(text: str) -> tuple[float, float] | Choice:
+    if ":" in text:
         lower, upper = map(_finite, text.split(":"))
         return lower, upper
-
-    return _by_name(name, entries, bounds, "NAME=LOW:HIGH, as in u=0:1")
+    if ".." in text:
+        first, last = map(int, text.split(".."))
+        return Choice(range(first, last + 1))
+    if "," not in text:
+        raise ValueError(text)
+    return Choice([_finite(_BOOLEANS.get(w.strip().lower(), w)) for w in text.split(",")])
 
 
 def parse_segments(text: str | None) -> int | list[float] | None:

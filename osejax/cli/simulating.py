@@ -1,6 +1,7 @@
 """`osejax simulate`."""
 
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from osejax.signals.files.formats import parse_input
 from osejax.signals.files.raw import Options
 from osejax.signals.files.recordings import open_recording
 from osejax.signals.files.settings import parse_settings
+from osejax.signals.inputs import Choice, Input
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl.semantics.endings import ended_early, produced
@@ -29,7 +31,6 @@ def simulate(given: commands.Simulate) -> None:
     in_file = parse_settings(recording.text, recording.name)
     assigned = parse_parameters(given.model_name, given.parameters)
     settings = in_file | options.given(
-        inputs=options.parse_bounds("--input", given.inputs),
         horizon=given.horizon,
         output_step=given.output_step,
         step=given.step,
@@ -44,20 +45,34 @@ def simulate(given: commands.Simulate) -> None:
     )
     with streams.prints_diverted():
         model = open_model(given.model_name, settings, needs_bounds=False, as_written=compare)
+        if inputs := options.parse_inputs(given.inputs):
+            model = model.replace(inputs=inputs)
         times, rows, _ = parse_input(recording, model.space.names)
         if options.parse_segments(given.segments) not in (None, len(times), times.tolist()):
             raise InputError(
                 f"--segments {given.segments} does not match the {len(times)} rows of "
                 f"{given.file}. Leave it out: the file gives the times."
             )
-        if not np.array_equal(times, model.replace(segments=len(times)).space.times):
-            model = model.replace(segments=times.tolist())
-        else:  # as the search had it
-            model = model.replace(segments=len(times))
+        model = _with_rows(model, times, in_file.get("inputs", {}))
         _notify_oddities(model.space, rows)
         replayer = replayer_for(model)
         trace = replayer.trace(rows, {})
     _print(trace, replayer)
+
+
+def _with_rows(
+    model: Model, times: Float[np.ndarray, " rows"], in_file: Mapping[str, Input]
+) -> Model:
+    """The model whose inputs pass through a file's rows, each with its own interpolation."""
+    space, shapes = model.space, {}
+    for name, form in zip(space.names, space._rows.forms, strict=True) if space._is_shaped else ():
+        points = in_file.get(name, Input()).segments
+        if points and not np.isclose(np.array(points)[:, None], times, 1e-12, 0).any(1).all():
+            raise InputError(f"some control points of {name} have no row in the file. Add them.")
+        shapes[name] = Input(segments=points, interpolation=form.interpolation)
+    if not shapes and np.array_equal(times, model.replace(segments=len(times)).space.times):
+        return model.replace(segments=len(times))  # as the search had it
+    return model.replace(segments=times.tolist(), inputs=shapes)
 
 
 def _notify_overrides(parameters: dict[str, Any], step: float | None, model: Model) -> None:
@@ -88,6 +103,12 @@ def _notify_oddities(space: InputSpace, rows: Float[np.ndarray, "segments inputs
             streams.notify(
                 f"{name} leaves the model's bounds, {lower:g} to {upper:g}. It is used as given."
             )
+        elif (choice := space._choice(name)) and lower < upper and not _are_in(choice, column):
+            streams.notify(f"{name} has values that are not in the model's {choice}.")
+
+
+def _are_in(choice: Choice, column: Float[np.ndarray, " segments"]) -> bool:
+    return np.allclose(choice._at(choice._nearest(column)), column)
 
 
 def _print(trace: Trace, replayer: Replayer) -> None:

@@ -144,6 +144,9 @@ def _totals(runs: Sequence[RunLike], best: Sequence[VerdictLike], duration: str)
 
 
 def _notes(runs: Sequence[RunLike], best: Sequence[VerdictLike]) -> Iterator[str]:
+    if (assumption := best[0].assumption) is not None:
+        met, spent = sum(r.met_assumption or 0 for r in runs), sum(r.simulations for r in runs)
+        yield f"{met:,} of {counted(spent, 'simulation')} met the assumption {assumption}."
     if len(runs) > 1 and any(verdict.falsified for verdict in best):
         yield "Mean and median count the simulations needed, in the runs that succeeded."
     for mark, (applies, meaning) in _MARKS.items():

@@ -81,13 +81,20 @@ def _caption(verdict: VerdictLike) -> list[str]:
 
 
 def _inputs(verdict: VerdictLike) -> list[_Panel]:
-    space, held = verdict.space, verdict.space.interpolation == "constant"
-    between = np.linspace(0, space.horizon, 601 if space.interpolation == "cubic" else 2)
+    space, forms = verdict.space, verdict.space._rows.forms
+    is_curved = any(form.interpolation == "cubic" for form in forms)
+    between = np.linspace(0, space.horizon, 601 if is_curved else 2)
     time = np.union1d(space.times[space.times <= space.horizon], between)
-    signals = {name: np.asarray(v) for name, v in space.signals(verdict.input, time).items()}
+    signals = {name: np.asarray(v) for name, v in space.signals(verdict._rows, time).items()}
+    kinds = {
+        name: (form.interpolation == "constant", bool(choice and choice._is_whole), bounds)
+        for name, form, choice, bounds in zip(
+            space.names, forms, space._choices, space.bounds, strict=False
+        )
+    }
     return [
-        _Panel(time, curves, canvas.GREEN, held, bounds=space.inputs[next(iter(curves))])
-        for curves in _grouped(signals, space.inputs)
+        _Panel(time, curves, canvas.GREEN, *kinds[next(iter(curves))])
+        for curves in _grouped(signals, kinds)
     ]
 
 

@@ -26,7 +26,7 @@ def notices(named: Mapping[str, Formula], libraries: Sequence[Library]) -> list[
     for notice in told:
         warnings.warn(notice, Notice, stacklevel=3)
     told.append(
-        f"These verdicts come from {sum(map(len, libraries)):,} kept traces in "
+        f"These verdicts come from {sum(len(each._met) for each in libraries):,} kept traces in "
         f"{first.values.dtype}. Nothing was searched for them, and no counterexample was replayed."
     )
     if failed := sum(_has_failed(np.asarray(each.status)[each.slots]).sum() for each in libraries):
@@ -41,7 +41,7 @@ def verdicts(
     named: Mapping[str, Formula], library: Library, replayed: Sequence[Verdict]
 ) -> dict[str, Verdict]:
     """Verdicts from a run's library. Its `replayed` ones show how exact the traces are."""
-    slots, errors = library.slots, _errors(library, replayed)
+    slots, errors = library._met, _errors(library, replayed)
     blocks = [evaluate(named, _as_whole(block)) for block in library._blocks()]
     none = np.zeros((0, len(named))), np.zeros((0, len(named)), bool)
     scores, holds = map(np.concatenate, zip(none, *blocks, strict=True))
@@ -50,27 +50,24 @@ def verdicts(
     taken = counts(status, scores, holds) & ~_has_failed(status)
     found = {}
     for column, (name, formula) in enumerate(named.items()):
-        verdict = Verdict(
-            name, formula, library.space, False, math.inf, None, len(slots), None, {}, None
-        )
+        nothing, assumption = (False, math.inf, None, len(library), None), replayed[0].assumption
+        verdict = Verdict(name, formula, library.space, *nothing, {}, None, assumption=assumption)
         violating = np.flatnonzero(taken[:, column] & ~holds[:, column])
         candidates = violating if violating.size else np.flatnonzero(taken[:, column])
         if candidates.size:
             best = candidates[scores[candidates, column].argmin()]
-            rows, parameters = library.space.values(np.asarray(library.points)[slots[best]])
-            verdict = dataclasses.replace(
-                verdict,
+            verdict = verdict._with_input(
+                *library.space.values(np.asarray(library.points)[slots[best]]),
                 robustness=float(scores[best, column]),
-                input=rows,
-                parameters=parameters,
                 trace=(trace := _as_whole(library._traces(slots[[best]])).select(0)),
             )
         if violating.size:
             error = _sensitivity(formula, trace, errors)
+            age = (int(library.added) - 1 - int(slots[violating[0]])) % library.capacity
             verdict = dataclasses.replace(
                 verdict,
                 falsified=True,
-                first_simulation=int(library.added) - len(slots) + int(violating[0]) + 1,
+                first_simulation=int(library.added) - age,
                 marginal=is_marginal(verdict.robustness, verdict.robustness + error),
                 by_cut=violated_by_cut(formula, trace),
             )
@@ -96,7 +93,7 @@ def _errors(library: Library, replayed: Sequence[Verdict]) -> dict[str, float]:
     for verdict in replayed:
         if verdict.trace is None or verdict.ended_early:
             continue
-        same = (inputs == verdict.input).all((1, 2)) & np.asarray(library.usable)[slots]
+        same = (inputs == verdict._rows).all((1, 2)) & np.asarray(library.usable)[slots]
         for name, value in verdict.parameters.items():
             same &= (parameters[name] == value).reshape(len(same), -1).all(1)
         kept = library._traces(slots[same][:1])

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from osejax.results import notices
 from osejax.results.result import Result, Run
@@ -14,6 +15,7 @@ from osejax.search.findings import Aim, Snapshot
 from osejax.search.library import Library
 from osejax.search.methods import method_name
 from osejax.search.step import FAILURE_REASONS
+from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status
 from osejax.stl import violated_by_cut
 from osejax.stl.semantics.endings import ended_early
@@ -55,28 +57,27 @@ def _run(search: Snapshot, number: int, drops: dict[Aim, list[list[float]]]) -> 
         exhausted=bool(seen.exhausted[jobs].any()),
         counters={name: int(values[jobs].sum()) for name, values in search.counters.items()},
         ended_early=early,
+        met_assumption=None if seen.met is None else int(seen.met[jobs].sum()),
     )
 
 
 def _verdict(search: Snapshot, name: str, aim: Aim, history: History) -> Verdict:
     formula, space = search.task.requirements[name], search.task.model.space
     found, spent = search.record.findings.get(aim), int(search.tallies.simulations[aim[0]])
+    nothing, assumption = (False, math.inf, None, spent, None), search.task.assumption
+    verdict = Verdict(
+        name, formula, space, *nothing, {}, None, history=history, assumption=assumption
+    )
     if found is None:
-        nothing = False, math.inf, None, spent, None
-        return Verdict(name, formula, space, *nothing, {}, None, history=history)
-    return Verdict(
-        name,
-        formula,
-        space,
-        found.violated,
-        found.robustness,
-        found.simulation if found.violated else None,
-        spent,
+        return verdict
+    return verdict._with_input(
         *space.values(found.point),
-        found.trace,
+        falsified=found.violated,
+        robustness=found.robustness,
+        first_simulation=found.simulation if found.violated else None,
+        trace=found.trace,
         marginal=found.violated and is_marginal(found.robustness, found.searched),
         by_cut=found.violated and violated_by_cut(formula, found.trace),
-        history=history,
         _fixed=search.fixed,
     )
 
@@ -85,9 +86,15 @@ def _failures(search: Snapshot, jobs: np.ndarray, library: Library) -> Iterator[
     """All of a black box's failures, or else those that are still in the library."""
     for job, point, status, reason in search.record.failures:
         if job in jobs:
-            yield Failure(*library.space.values(point), status, reason)
+            yield _failure(library.space, point, status, reason)
     failed = library.slots[library.status[library.slots] != Status.OK]
     for slot in () if search.record.failures else failed:
         status = Status(int(library.status[slot]))
         reason = FAILURE_REASONS.get(status, status.name.lower())
-        yield Failure(*library.space.values(library.points[slot]), status, reason)
+        yield _failure(library.space, library.points[slot], status, reason)
+
+
+def _failure(space: InputSpace, point: ArrayLike, status: Status, reason: str) -> Failure:
+    rows, parameters = space.values(point)
+    times, rows = space._reported(rows)
+    return Failure(rows, parameters, status, reason, times)

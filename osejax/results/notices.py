@@ -8,6 +8,8 @@ from osejax.display.explaining import counted
 from osejax.results.result import Run
 from osejax.search.findings import Snapshot
 from osejax.search.method import HostMethod
+from osejax.search.task import Task
+from osejax.signals.admissibility import entry_owners
 from osejax.signals.trace import Status
 from osejax.stl import robustness
 from osejax.stl.semantics.endings import ended_early
@@ -19,18 +21,43 @@ def of_search(search: Snapshot, method: int, runs: Sequence[Run]) -> Iterator[st
     share = search.task.jobs // len(search.task.methods)
     jobs = range(method * share, (method + 1) * share)
     yield from _endings(runs)
+    yield from _assumption(search.task, runs)
     yield from _undefined(runs)
     yield from _unmet_premises(runs)
     if not (first := search.task.methods[0])._is_built_in and not isinstance(first, HostMethod):
         yield from _repeated_batch(runs[0], first.batch_size)
     if rejected := sum(search.record.rejected[job] for job in jobs):
+        edge = ", or they lie on the assumption's edge" * (search.task.assumption is not None)
         yield (
             f"The float64 replay did not confirm {counted(rejected, 'violation')}. If this "
-            "happens often, the model's step may be too long."
+            f"happens often, the model's step may be too long{edge}."
         )
     if search.task.worst:
         yield from _unconfirmed_worst(runs)
     yield from search.notices[method]
+
+
+def _assumption(task: Task, runs: Sequence[Run]) -> Iterator[str]:
+    if task.assumption is None:
+        return
+    if idle := [run for run in runs if not run.met_assumption]:
+        which = f" in {len(idle)} of {len(runs)} runs" * (len(runs) > 1)
+        yield (
+            f"The assumption was never met{which}: none of "
+            f"{counted(sum(run.simulations for run in idle), 'simulation')} satisfied "
+            f"{task.assumption}, so they test nothing. Weaken it, or give a larger budget."
+        )
+    space, library = task.model.space, runs[0].library
+    narrowed = {entry_owners(space)[entry] for own, _ in space._narrowed for entry in own}
+    slots = library.slots[np.asarray(library.status)[library.slots] == Status.OK][:1]
+    for name in sorted(narrowed & set(space.names) & set(library.outputs)) if slots.size else ():
+        given = space.signals(space.values(library.points[slots[0]])[0], task.model.time)[name]
+        errors = abs(library._traces(slots)[name][0] - given)
+        if np.median(errors) > 0.02 * np.ptp(space.inputs[name]):  # an FMU's lags by a step
+            yield (
+                f"{name} is both an input and an output that differs from it, and the assumption "
+                "has bounded both. To assume something of just one, rename the other."
+            )
 
 
 def _unconfirmed_worst(runs: Sequence[Run]) -> Iterator[str]:
@@ -62,7 +89,8 @@ def _endings(runs: Sequence[Run]) -> Iterator[str]:
             f"as they went.{example(True)}"
         )
     unjudged = [v.name for v in runs[0] if all(run[v.name].trace is None for run in runs)]
-    if unjudged and failed + ended < simulations:
+    is_met = any(run.met_assumption != 0 for run in runs)
+    if unjudged and is_met and failed + ended < simulations:
         yield (
             f"No trace could be judged against {', '.join(unjudged)}: the value is undefined, as "
             "with 0 / 0, or the replay failed."

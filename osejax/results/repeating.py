@@ -22,14 +22,14 @@ class Repeats(NamedTuple):
 
 def repeat(replayer: Replayer, verdict: Verdict, count: int) -> Repeats:
     """Simulate a counterexample `count` times, and mark it by whether it violates each time."""
-    assert verdict.input is not None
     violated, held, traces, failure = 0, 0, [], ""
     for _ in range(count):
-        traces.append(trace := replayer.trace(verdict.input, verdict.parameters))
-        if found := judged(verdict.formula, trace):
+        traces.append(trace := replayer.trace(verdict._rows, verdict.parameters))
+        if found := judged(verdict.formula, trace, verdict.assumption):
             violated, held = violated + found.violated, held + (not found.violated)
         else:
-            failure = replayer.reason or "the requirement has no value on its trace."
+            assumed = ", or that breaks the assumption" * (verdict.assumption is not None)
+            failure = replayer.reason or f"the requirement has no value on its trace{assumed}."
     notice = ""
     if held:
         notice = (

@@ -55,6 +55,7 @@ class Run(_Tabulated):
         counters: The method's own counts, such as restarts.
         ended_early: The number of a black box's simulations that stopped short of the horizon.
             They are among `failures`, but not counted in `failed`.
+        met_assumption: The number of simulations that met the assumption, if there was one.
     """
 
     seed: int
@@ -67,6 +68,7 @@ class Run(_Tabulated):
     exhausted: bool
     counters: dict[str, int]
     ended_early: int = 0
+    met_assumption: int | None = None
 
     def __post_init__(self) -> None:
         traces = {id(v.trace): v.trace for v in self if v.trace is not None}
@@ -100,6 +102,7 @@ class Run(_Tabulated):
             "backward_passes": self.backward_passes,
             "failed": self.failed,
             "ended_early": self.ended_early,
+            "met_assumption": self.met_assumption,
             "requirements": [verdict.to_dict() for verdict in self],
         }
 
@@ -177,6 +180,7 @@ class Result(_Tabulated):
     def check(self, requirements: "Spec") -> "Result":
         """Judge new requirements on the traces in each run's library, without simulating.
 
+        Only traces that met the search's assumption count.
         The traces have the search's precision, by default float32, and are not replayed. A
         violation is marked `marginal` if it is no larger than the differences that this run saw
         between search and replay. To confirm one, pass its input to `osejax.replay`.
@@ -234,7 +238,7 @@ class Result(_Tabulated):
         assert verdict.input is not None and verdict.trace is not None
         settings = {"output_step": verdict.trace.time[1], **self.settings}
         settings["parameters"] = self.settings.get("parameters", {}) | verdict.parameters
-        return format_input(verdict.space, verdict.input, **settings)
+        return format_input(verdict.space, verdict.input, times=verdict.times, **settings)
 
 
 def _may_be_vacuous(verdict: Verdict) -> bool:

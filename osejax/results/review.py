@@ -20,11 +20,11 @@ class Review(NamedTuple):
     def of(self, result: Result, search: Search) -> Result:
         """The result with its counterexamples reviewed."""
         began, notices = time.perf_counter(), list(result.notices)
-        model, replayer = search.task.model, search.backend.replayer
+        replayer = search.backend.replayer
 
         def review(verdict: Verdict) -> Verdict:
             if verdict.falsified and self.simplify:
-                verdict, notice = simplified(model, replayer, verdict)
+                verdict, notice = simplified(replayer, verdict)
                 notices.append(notice)
             if verdict.falsified and self.repeats and replayer.only_repeats:
                 verdict, _, notice = repeat(replayer, verdict, self.repeats)

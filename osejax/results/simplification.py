@@ -15,10 +15,11 @@ from osejax.errors import InputError, Notice, check_count
 from osejax.results.repeating import repeat, same_trace
 from osejax.results.verdict import Verdict
 from osejax.search.confirming import is_marginal, judge_replays, judged
+from osejax.signals.admissibility import Values, faults
 from osejax.signals.space import as_numbers
 from osejax.signals.trace import Trace
 from osejax.stl import violated_by_cut
-from osejax.systems.arguments import fixed_otherwise
+from osejax.systems.arguments import fixed_otherwise, recording_known
 from osejax.systems.model import Model, check_model
 from osejax.systems.replaying import Replayer, replayer_for
 
@@ -28,17 +29,18 @@ _MORE_REPEATS = 9  # of a black box whose first repeat gave another trace
 _LEAST_SHARE_OF_MARGIN = 0.01
 _LEVELS = 14  # of roundness: steps of 1 and 0.5 for each of a range's first seven digits
 
-Values = Float[np.ndarray, " size"]  # the rows and then the parameters, in the model's units
+_ROUNDING = 1e-12
+
 Entries = Int[np.ndarray, " entries"]
 
 
 def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
     """Find a counterexample with fewer changes of value and rounder numbers.
 
-    Each step is confirmed by `replay`, stays within the bounds and keeps at least 1% of the
-    margin. The result is marginal or cut-only only if `verdict` was. A black box that does not
-    give the same trace again is left as found, with a notice, and `repeatable` tells whether its
-    repeats violated the requirement.
+    Each step is confirmed by `replay`, is admissible, meets any assumption and keeps at least 1%
+    of the margin. The result is marginal or cut-only only if `verdict` was. A black box that does
+    not give the same trace again is left as found, with a notice, and `repeatable` tells whether
+    its repeats violated the requirement.
 
     Args:
         model: The model that was searched.
@@ -56,12 +58,13 @@ def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
         )
     if not verdict.falsified or verdict.trace is None:
         raise InputError(f"{verdict.name} was not falsified, so there is nothing to simplify.")
-    if model.space != verdict.space or model.stamps != verdict.trace.stamps:
+    model = recording_known(model._as_released(verdict.space), verdict.trace.names)
+    if model.space != verdict.space._whole() or model.stamps != verdict.trace.stamps:
         raise InputError(
             f"{model.name} has other inputs, bounds, segments or time stamps than the model on "
             f"which {verdict.name} was falsified. Pass that model, with the same settings."
         )
-    trials = _Trials(model, replayer_for(model), verdict, budget)
+    trials = _Trials(replayer_for(model), verdict, budget)
     simple, notice = trials.simplified()
     if trials.is_other_model:
         raise InputError(
@@ -74,9 +77,9 @@ def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
     return simple
 
 
-def simplified(model: Model, replayer: Replayer, verdict: Verdict) -> tuple[Verdict, str]:
+def simplified(replayer: Replayer, verdict: Verdict) -> tuple[Verdict, str]:
     """`simplify` on the model that is known to have been searched, with its notice, if any."""
-    return _Trials(model, replayer, verdict, BUDGET).simplified()
+    return _Trials(replayer, verdict, BUDGET).simplified()
 
 
 class _BudgetSpent(Exception):
@@ -86,11 +89,11 @@ class _BudgetSpent(Exception):
 class _Trials:
     """Simulates candidates one at a time, so nothing recompiles, and keeps those that violate."""
 
-    def __init__(self, model: Model, replayer: Replayer, verdict: Verdict, budget: int) -> None:
-        self.model, self.replayer = model, replayer
+    def __init__(self, replayer: Replayer, verdict: Verdict, budget: int) -> None:
+        self.replayer = replayer
         self.best, self.budget, self.spent = verdict, budget, 0
-        parts = [verdict.input, *(verdict.parameters[name] for name in model.space.searched)]
-        self.values: Values = np.concatenate([np.ravel(np.asarray(part, float)) for part in parts])
+        self.space = verdict.space
+        self.values: Values = self.space._to_values(verdict._rows, verdict.parameters)
         self.is_other_model = False
         self._tried = {self.values.tobytes()}
         margin = abs(verdict.robustness)
@@ -109,14 +112,14 @@ class _Trials:
         """Simulate the counterexample itself, and say why it cannot be simplified, if so."""
         first, name = self.best, self.best.name
         if not self.replayer.only_repeats:
-            found = judged(first.formula, self._replay(self.values, 1))
+            found = judged(first.formula, self._replay(self.values, 1), first.assumption)
             self.is_other_model = not ((found and found.violated) or first.marginal)
             return f"The replay of {name} does not violate it." if self.is_other_model else ""
         self._count()
         self.best, (again,), notice = repeat(self.replayer, first, 1)
         if first.trace is not None and same_trace(again, first.trace):
             return ""
-        has_failed = judged(first.formula, again) is None
+        has_failed = judged(first.formula, again, first.assumption) is None
         if not has_failed and (more := min(_MORE_REPEATS, self.budget - self.spent)):
             self.spent += more
             self.best, traces, told = repeat(self.replayer, self.best, more)
@@ -126,30 +129,29 @@ class _Trials:
         notice = notice or f"Each repeat violates {name}, but not with the trace that was found."
         return f"{notice} So it is left as found, not simplified."
 
+    def admits(self, values: Values) -> bool:
+        """Whether the search could have proposed them."""
+        return not any(faults(self.space, values, _ROUNDING))
+
     def accepts(self, values: Values) -> bool:
         """Try a candidate, and go on from it if it is still a sound counterexample."""
-        if values.tobytes() in self._tried:
+        if values.tobytes() in self._tried or not self.admits(values):
             return False
         self._tried.add(values.tobytes())
-        formula, replay = (
-            self.best.formula,
-            functools.cache(functools.partial(self._replay, values)),
-        )
-        first = judged(formula, replay(1))
+        formula, assumption = self.best.formula, self.best.assumption
+        replay = functools.cache(functools.partial(self._replay, values))
+        first = judged(formula, replay(1), assumption)
         if not (first and first.violated) or -first.robustness < self._least_margin:
             return False
         searched = first.robustness
         if not self.replayer.only_repeats:
-            seen = judged(formula, replay(0))
+            seen = judged(formula, replay(0), None)
             searched = seen.robustness if seen else math.inf
-        found = judge_replays(formula, replay, self.replayer)
+        found = judge_replays(formula, assumption, replay, self.replayer)
         if found is None or found.trace is not first.trace:
             return False
-        rows, parameters = self._split(values)
-        candidate = dataclasses.replace(
-            self.best,
-            input=rows,
-            parameters=parameters,
+        candidate = self.best._with_input(
+            *self._split(values),
             trace=found.trace,
             robustness=found.robustness,
             marginal=is_marginal(found.robustness, searched),
@@ -162,8 +164,8 @@ class _Trials:
         return True
 
     def _split(self, values: Values) -> tuple[Float[np.ndarray, "segments inputs"], dict]:
-        rows, searched = self.model.space.split(values)  # type: ignore[arg-type]
-        return np.array(rows), as_numbers(self.model.space.by_name(searched))
+        rows, parameters = self.space._from_values(values)
+        return np.array(rows), as_numbers(parameters)
 
     def _replay(self, values: Values, refinements: int) -> Trace:
         self._count()
@@ -179,10 +181,14 @@ class _Simplifier:
     """Proposes simpler values, boldest first. A *stretch* is a run of equal values in one input."""
 
     def __init__(self, trials: _Trials) -> None:
-        self.trials, space = trials, trials.model.space
-        self.lower, self.upper = space.box
-        rows, searched = space.split(np.arange(space.size))  # type: ignore[arg-type]
-        self.columns = [*np.asarray(rows).T, *np.asarray(searched)[:, None]]
+        self.trials, layout = trials, trials.space._layout
+        self.lower, self.upper = trials.space.box
+        others = np.arange(layout.cut, layout.size)
+        self.columns = [*map(np.unique, layout.table.T), *others[:, None]]
+        self.choices = {e: choice for choice, own in layout.choices.items() for e in own.tolist()}
+        # Rounding all at once would break a rate or a dwell.
+        bound = [own.values if f.rate else own.jumps for f, own in layout.places.items()]
+        self.is_free = ~np.isin(np.arange(layout.size), np.concatenate(bound, None))
 
     def run(self) -> None:
         """Simplify until nothing more is accepted."""
@@ -203,6 +209,9 @@ class _Simplifier:
     def _round_all(self, level: int) -> bool:
         values = self.trials.values
         rounded = np.array([self._near(i, value, level)[0] for i, value in enumerate(values)])
+        rounded = (
+            rounded if self.trials.admits(rounded) else np.where(self.is_free, rounded, values)
+        )
         return np.array_equal(rounded, values) or self.trials.accepts(rounded)
 
     def _round_each(self) -> None:
@@ -245,6 +254,8 @@ class _Simplifier:
 
     def _near(self, entry: int, value: float, level: int) -> list[float]:
         """The round numbers on either side of a value, nearest first. Bounds count as round."""
+        if choice := self.choices.get(entry):
+            return [float(choice._at(choice._nearest(np.array(value))))]
         lower, upper = float(self.lower[entry]), float(self.upper[entry])
         if lower == upper:
             return [lower]

@@ -18,6 +18,7 @@ from osejax.signals.text import json_number
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula
 from osejax.stl.semantics.endings import is_partial
+from osejax.systems.arguments import rows_of_found
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
     from matplotlib.figure import Figure
@@ -53,7 +54,9 @@ class Verdict:
         simulations: The simulations of the search that served this requirement.
         input: The counterexample, or else the closest input, in the model's units. `None` if no
             simulation could be judged. It is the one of least robustness that the search met,
-            which need not be the first violation, nor the worst that there is.
+            which need not be the first violation, nor the worst that there is. It has a column for
+            each input, and a row for each instant at which any has a control point.
+        times: The time of each row of `input`.
         parameters: The searched parameters and initial conditions that go with `input`.
         trace: The outputs for `input` in float64: the replay, or what a black box returned.
             They are NaN from where a simulation failed or ended early.
@@ -64,6 +67,7 @@ class Verdict:
         repeatable: Whether a black box violated the requirement each time that `simplify` or
             `falsify(repeat=)` simulated the counterexample again. `None` if neither has.
         history: The least robustness against simulations. `None` if no search recorded it.
+        assumption: What the search assumed, which `trace` meets; or `None`.
     """
 
     name: str
@@ -81,8 +85,14 @@ class Verdict:
     simplifying_simulations: int = 0
     repeatable: bool | None = None
     history: History | None = None
+    times: Float[np.ndarray, " segments"] | None = dataclasses.field(default=None, kw_only=True)
+    assumption: Formula | None = dataclasses.field(default=None, kw_only=True)
     _explored: premises.Explored | None = dataclasses.field(default=None, kw_only=True)
     _fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.times is None and self.input is not None:
+            object.__setattr__(self, "times", self.space.times)
 
     @property
     def ended_early(self) -> bool:
@@ -115,6 +125,7 @@ class Verdict:
             "robustness": json_number(self.robustness),
             "first_simulation": self.first_simulation,
             "input": None if self.input is None else self.input.tolist(),
+            "times": None if self.times is None else self.times.tolist(),
             "parameters": as_lists(self.parameters),
             "simulations": self.simulations,
             "marginal": self.marginal,
@@ -123,6 +134,17 @@ class Verdict:
             "ended_early": self.ended_early,
             "repeatable": self.repeatable,
         }
+
+    @property
+    def _rows(self) -> Float[np.ndarray, "segments inputs"]:
+        """`input` with all the rows that the model takes."""
+        return rows_of_found(self.space, self)
+
+    def _with_input(
+        self, rows: Float[np.ndarray, "segments inputs"], parameters: dict[str, Any], **others: Any
+    ) -> "Verdict":
+        times, rows = self.space._reported(rows)
+        return dataclasses.replace(self, input=rows, times=times, parameters=parameters, **others)
 
     @functools.cached_property
     def _premises(self) -> Premises:
@@ -146,12 +168,16 @@ class Verdict:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Failure:
-    """A simulation that failed or ended early, with its input, parameters, status and reason."""
+    """A simulation that failed or ended early, with its input, parameters, status and reason.
+
+    `times` has the time of each row of `input`.
+    """
 
     input: Float[np.ndarray, "segments inputs"]
     parameters: dict[str, Any]
     status: Status
     reason: str
+    times: Float[np.ndarray, " segments"] | None = None
 
     def __repr__(self) -> str:
         return f"Failure({self.status.name}: {self.reason!r})"

@@ -14,7 +14,6 @@ from osejax.devices import fetch, local_mesh
 from osejax.errors import InputError
 from osejax.search.findings import FailedSimulation, Finding, Record
 from osejax.search.library import Library
-from osejax.search.method import Problem
 from osejax.search.rounds import Placement, Work, prepare
 from osejax.search.step import FAILURE_REASONS, Job, accept, judge, tallies_of
 from osejax.search.task import Task
@@ -53,7 +52,7 @@ class BlackBoxBackend:
             after, library=jobs.library, state=jobs.state, recent=jobs.recent
         )
 
-    def completed(self, seen: Job, record: Record) -> Record:
+    def completed(self, seen: Job, record: Record, libraries: Sequence[Library]) -> Record:
         """The record, which holds the closest traces already."""
         return record
 
@@ -67,9 +66,8 @@ class BlackBoxBackend:
         points = seen.batch.points[job, row]
         numbers = (seen.simulations[:, None] + due.cumsum(1))[job, row]
         scenarios: Any = self.model.space.decode(points)
-        traces, reasons = self.model.run_batch(*scenarios)
-        aims: Any = self.task.aims(job)
-        done: Any = judge(Problem(self.model, self.task.formulas, aims), points, traces)
+        traces, reasons = self.model._run_batch(*scenarios)
+        done: Any = judge(self.task.problem(self.task.aims(job)), points, traces)
         with np.errstate(over="ignore"):
             for old, new in zip(jax.tree.leaves(seen.batch), jax.tree.leaves(done), strict=True):
                 old[job, row] = new
@@ -79,16 +77,16 @@ class BlackBoxBackend:
                 record.failures.append(FailedSimulation(int(job[i]), points[i], status, reason))
             trace = jax.tree.map(np.copy, done.traces.select(i))
             for aim, robustness in enumerate(done.robustness[i].tolist()):
-                if status == Status.OK or robustness < np.inf:
+                if done._met[i] and (status == Status.OK or robustness < np.inf):
                     verdict = robustness, bool(done.violated[i, aim])
                     found = Finding(points[i], trace, *verdict, robustness, int(numbers[i]))
                     record.offer((int(job[i]), aim), found)
                     seen.falsified[job[i], aim] |= found.violated
 
 
-def only_fails(record: Record) -> bool:
+def only_fails(record: Record, seen: Job) -> bool:
     """Whether a black box's simulations so far have given nothing to judge."""
-    if record.findings or not record.failures:
+    if record.findings or not record.failures or seen.simulations.sum() > len(record.failures):
         return False
     return not any(ended_early(failure.status) for failure in record.failures)
 
@@ -97,8 +95,9 @@ def broken_model(failures: list[FailedSimulation], model: Model) -> InputError:
     """The error for a model whose first simulations have all failed."""
     reason, _ = Counter(failure.reason for failure in failures).most_common(1)[0]
     example = next(failure for failure in failures if failure.reason == reason)
-    rows = np.array2string(model.space.values(example.point)[0].T, precision=4, threshold=24)
+    rows = model.space._reported(model.space.values(example.point)[0])[1]
+    text = np.array2string(rows.T, precision=4, threshold=24)
     return InputError(
         f"the first {len(failures)} simulations of {model.name} all failed, so the search stopped. "
-        f"The commonest reason: {reason}\nOne input that fails, a row for each signal:\n{rows}"
+        f"The commonest reason: {reason}\nOne input that fails, a row for each signal:\n{text}"
     )

@@ -24,6 +24,7 @@ from osejax.search.rounds import Placement, Work, one_round, version_for
 from osejax.search.step import Job, is_busy, numbers_of, suspects, tallies_of, with_verdicts
 from osejax.search.task import Task
 from osejax.signals.trace import Status, Trace
+from osejax.stl import robustness
 from osejax.systems.model import JaxModel
 from osejax.systems.replaying import replayer_for
 
@@ -90,23 +91,42 @@ class CompiledBackend:
     ) -> Finding | None:
         """Judge a point's replay, or return `None` if it gives no verdict."""
         formula = self.task.formulas[self.task.aims(aim[0])[aim[1]]]
-        judged = judge_replays(formula, functools.partial(self._replay, point), self.replayer)
+        replay = functools.partial(self._replay, point)
+        judged = judge_replays(formula, self.task.assumption, replay, self.replayer)
         return judged and Finding(point.copy(), *judged, float(searched), int(simulation))
 
-    def completed(self, seen: Any, record: Record) -> Record:
+    def completed(self, seen: Any, record: Record, libraries: Sequence[Library]) -> Record:
         """The record, improved by a replay of each aim's best point."""
         record = dataclasses.replace(record, findings=dict(record.findings))
         for job, aim in np.argwhere(seen.best_simulation[: self.task.jobs] > 0).tolist():
             best = seen.best_point, seen.best_robustness, seen.best_simulation
             record.offer((job, aim), self.finding((job, aim), *(b[job, aim] for b in best)))
+            if self.task.assumption is not None and (job, aim) not in record.findings:
+                others = self._runners_up((job, aim), libraries[job], seen)
+                record.offer((job, aim), next(filter(None, others), None))
         return record
+
+    def _runners_up(self, aim: Aim, library: Library, seen: Any) -> Iterator[Finding | None]:
+        """Findings for ever worse points. The best tends to lie on the assumption's very edge."""
+        formula = self.task.formulas[self.task.aims(aim[0])[aim[1]]]
+        recorded = int(seen.endings[aim[0]].sum())
+        slots = library._latest(recorded)
+        numbers, met = (
+            recorded - len(slots) + 1 + np.arange(len(slots)),
+            np.isin(slots, library._met),
+        )
+        if set(formula.signals) <= set(library.outputs):
+            slots, numbers = slots[met], numbers[met]
+            scores = np.asarray(robustness(formula, library._traces(slots)))
+            for i in np.argsort(scores)[2 ** np.arange(len(slots).bit_length()) - 1]:
+                yield self.finding(aim, np.asarray(library.points)[slots[i]], scores[i], numbers[i])
 
     def notices(self, library: Library, simulations: int) -> Sequence[str]:
         """Replay a few of the search's own traces: one that is far off may hide violations."""
         read = {name for formula in self.task.formulas for name in formula.signals}
         names = [name for name in library.outputs if name in read and name not in library.integer]
         own = library._latest(simulations)
-        own = own[np.asarray(library.usable)[own]]
+        own = own[np.asarray(library.status)[own] == Status.OK]
         slots = own[np.linspace(0, len(own) - 1, _SPOT_CHECKS).astype(int)] if own.size else ()
         found = (n for slot in slots for n in self._disagreements(library, slot, names))
         return list(filter(None, [next(found, ""), self.replayer.notice]))

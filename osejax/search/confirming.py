@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from osejax.search.assumptions import shortfall
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, evaluate
 from osejax.stl.semantics.endings import counts, is_partial, produced
@@ -25,8 +26,10 @@ class Judged(NamedTuple):
     violated: bool
 
 
-def judged(formula: Formula, trace: Trace) -> Judged | None:
-    """Judge one trace, or return `None` if it gives no verdict."""
+def judged(formula: Formula, trace: Trace, assumption: Formula | None) -> Judged | None:
+    """Judge one trace, or return `None` if it gives no verdict or breaks the assumption."""
+    if assumption is not None and shortfall(assumption, trace) > 0:
+        return None
     robustness, satisfied = evaluate(formula, trace)
     if not counts(trace.status, robustness, satisfied):
         return None
@@ -34,7 +37,10 @@ def judged(formula: Formula, trace: Trace) -> Judged | None:
 
 
 def judge_replays(
-    formula: Formula, replay: Callable[[int], Trace], replayer: Replayer
+    formula: Formula,
+    assumption: Formula | None,
+    replay: Callable[[int], Trace],
+    replayer: Replayer,
 ) -> Judged | None:
     """Judge an input by its replay, and by finer ones if that differs from the search's trace.
 
@@ -43,13 +49,14 @@ def judge_replays(
 
     Args:
         formula: The requirement.
+        assumption: What each of the replays must meet.
         replay: The input's trace after a number of refinements; with none, the search's.
         replayer: What `replay` calls.
     """
-    found = judged(formula, replay(1))
+    found = judged(formula, replay(1), assumption)
     if found is None or not found.violated or not (depth := replayer.depth):
         return found
-    searched = judged(formula, replay(0))
+    searched = judged(formula, replay(0), assumption)
     levels = [found] if searched is None or not searched.violated else [searched, found]
     if _have_settled(formula, levels):
         return found
@@ -57,7 +64,7 @@ def judge_replays(
         coarse = searched or Judged(replay(0), math.inf, False)
         return found if _are_alike(formula, [coarse, found]) else None
     for refinements in range(2, depth + 1):
-        finer = judged(formula, replay(refinements))
+        finer = judged(formula, replay(refinements), assumption)
         if finer is None or not finer.violated:
             return finer
         levels.append(finer)
@@ -98,7 +105,7 @@ def _samples_to_violate(formula: Formula, trace: Trace) -> int:
         signals = {name: np.where(early, trace[name], np.nan) for name in formula.signals}
         integer = [name for name in trace.integer if name in signals]
         start = Trace(trace.stamps, signals, integer=integer, status=Status.DIVERGED)
-        return judged(formula, start) is not None
+        return judged(formula, start, None) is not None
 
     return bisect.bisect(range(int(produced(np, trace))), False, key=is_violated_by)
 

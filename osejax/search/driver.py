@@ -78,7 +78,7 @@ class Search:
         while self._is_busy():
             self._advance()
             is_over = len(self.record.failures) >= PATIENCE or not self._is_busy()
-            if is_over and only_fails(self.record):
+            if is_over and only_fails(self.record, self.tallies):
                 raise broken_model(self.record.failures, self.task.model)
             if self._is_busy():
                 pause()
@@ -119,7 +119,7 @@ class Search:
     def snapshot(self) -> Snapshot:
         """The search as it stands, with each aim's best point replayed."""
         task, seen, libraries = self.task, self.tallies, self.libraries()
-        record = self.backend.completed(seen, self.record)
+        record = self.backend.completed(seen, self.record, libraries)
         count = jax.vmap(self.work.methods.counters, axis_size=len(self.work.aims))
         counters = self.host.counters() if self.host else fetch(count(self.jobs.state))
         firsts = np.arange(0, task.jobs, task.jobs_per_run)

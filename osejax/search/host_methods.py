@@ -52,9 +52,7 @@ class HostSteps:
         task, points = self._task, np.full_like(np.asarray(batches.points), np.nan)
         for job in np.flatnonzero(due).tolist():
             method: Any = self._method(job)
-            aims: Any = task.aims(job)
-            falsified = seen.falsified[job] & (not task.worst)
-            problem = Problem(task.model, task.formulas, aims, falsified, task.worst)
+            problem = task.problem(task.aims(job), seen.falsified[job] & (not task.worst))
             rng = np.random.default_rng([*seen.key[job], seen.asks[job]])
             if job in self._states:
                 batch = row_of(batches, (job, slice(self._asked[job])))

@@ -9,13 +9,14 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from osejax.backend import on_cpu
 from osejax.errors import InputError, check_count, unknown_name
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Stamps, Status, Trace, check_names
 from osejax.systems.model import Model
+from osejax.trees import row_of
 
 EMPTY = -1  # the status of a slot that holds no simulation
 _BLOCK_VALUES = 250_000  # samples of one signal
@@ -37,6 +38,7 @@ class Library(eqx.Module):
             ever added. It is infinite until there is one.
         upper: The greatest value.
         added: The number of simulations ever added. The next goes to slot `added % capacity`.
+        shortfall: If the search had an assumption, each slot's distance from meeting it, or 0.
     """
 
     space: InputSpace = eqx.field(static=True)
@@ -49,6 +51,7 @@ class Library(eqx.Module):
     lower: Float[Array, "outputs time"]
     upper: Float[Array, "outputs time"]
     added: Int[Array, ""]
+    shortfall: Float[Array, " capacity"] | None = None
 
     @classmethod
     def empty(cls, model: Model, capacity: int, outputs: Iterable[str] | None = None) -> Self:
@@ -77,6 +80,7 @@ class Library(eqx.Module):
         points: Float[Array, "batch size"],
         traces: Trace,
         where: Bool[Array, " batch"] | None = None,
+        shortfall: Float[ArrayLike, "#batch"] | None = None,
     ) -> Self:
         """Return the library with a batch added, or just its rows in `where`."""
         where = jnp.ones(len(points), bool) if where is None else where
@@ -87,8 +91,12 @@ class Library(eqx.Module):
         if signals := [jnp.asarray(traces[name], values.dtype) for name in self.outputs]:
             values = _written(values, slots, signals)
             bounds = _widened(bounds, where & (traces.status == Status.OK), signals)
+        if self.shortfall is not None:
+            new = 0 if shortfall is None else shortfall
+            shortfall = jnp.asarray(self.shortfall).at[slots].set(new, mode="drop")
         return dataclasses.replace(
             self,
+            shortfall=None if self.shortfall is None else shortfall,  # type: ignore[arg-type]
             points=jnp.asarray(self.points).at[slots].set(points, mode="drop"),
             status=jnp.asarray(self.status).at[slots].set(traces.status, mode="drop"),
             values=values,
@@ -104,8 +112,15 @@ class Library(eqx.Module):
 
     @property
     def usable(self) -> Bool[Array, " capacity"]:
-        """The slots that hold a successful simulation. Only these may be parents."""
-        return self.status == Status.OK
+        """The slots that hold a successful simulation. Only these may be parents.
+
+        With an assumption, they are those that meet it, or while none does the nearest.
+        """
+        succeeded = self.status == Status.OK
+        if self.shortfall is None:
+            return succeeded
+        least = self.shortfall.min(-1, keepdims=True, where=succeeded, initial=np.inf)
+        return succeeded & (self.shortfall <= least)
 
     def index(self, output: str) -> int:
         """The position of an output along the first axis of `values`."""
@@ -138,9 +153,15 @@ class Library(eqx.Module):
         signals = {name: values[i][:, slots].T for i, name in enumerate(self.outputs)}
         return Trace(self.stamps, signals, integer=self.integer, status=status)
 
+    @property
+    def _met(self) -> Int[np.ndarray, " count"]:
+        """The filled slots whose traces break no assumption, oldest first."""
+        slots = self.slots
+        return slots if self.shortfall is None else slots[np.asarray(self.shortfall)[slots] == 0]
+
     def _blocks(self) -> Iterator[Trace]:
-        """`traces`, a few at a time."""
-        slots, size = self.slots, max(_BLOCK_VALUES // self.stamps.array.size, 1)
+        """The traces that break no assumption, a few at a time."""
+        slots, size = self._met, max(_BLOCK_VALUES // self.stamps.array.size, 1)
         return (self._traces(slots[first : first + size]) for first in range(0, len(slots), size))
 
     def _latest(self, count: int) -> Int[np.ndarray, " count"]:
@@ -221,10 +242,13 @@ def merged(libraries: Sequence[Library]) -> Library:
     if len(libraries) == 1 or not any(map(len, libraries)):
         return libraries[0]
     first: Any = libraries[0]
+    filled = (row_of((p.points, p.status, p.shortfall), p.slots) for p in libraries)
+    points, status, shortfall = jax.tree.map(lambda *parts: np.concatenate(parts), *filled)
     return dataclasses.replace(
         first,
-        points=np.concatenate([part.points[part.slots] for part in libraries]),
-        status=np.concatenate([part.status[part.slots] for part in libraries]),
+        points=points,
+        status=status,
+        shortfall=shortfall,
         values=np.concatenate([part.values[..., part.slots] for part in libraries], -1),
         lower=np.min([part.lower for part in libraries], 0),
         upper=np.max([part.upper for part in libraries], 0),
@@ -244,6 +268,7 @@ def concatenated(stack: Library) -> Library:
         stack,
         points=stack.points[part, slot],
         status=stack.status[part, slot],
+        shortfall=row_of(stack.shortfall, (part, slot)),
         values=jnp.moveaxis(stack.values[part, :, :, slot], 0, -1),
         lower=stack.lower.min(0),
         upper=stack.upper.max(0),

@@ -15,7 +15,7 @@ from osejax.errors import InputError, check_count, unknown_name
 from osejax.search.library import Library
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
-from osejax.stl import Formula
+from osejax.stl import Formula, implies
 from osejax.systems.model import HostModel, Model
 from osejax.trees import replaced
 
@@ -33,6 +33,7 @@ class Problem(eqx.Module):
         falsified: In `ask` and `tell`, the aims that need no more search, as they have a
             confirmed counterexample.
         worst: Whether the least robustness is wanted, so that no aim ever counts as `falsified`.
+        assumption: What a trace must satisfy to be a counterexample, if anything.
     """
 
     model: Model
@@ -40,11 +41,19 @@ class Problem(eqx.Module):
     aims: Int[Array, " aims"]
     falsified: Bool[Array, " aims"] = eqx.field(default=None)  # type: ignore[assignment]
     worst: bool = eqx.field(default=False, static=True)
+    assumption: Formula | None = None
 
     @property
     def space(self) -> InputSpace:
         """The inputs and parameters that a point stands for."""
         return self.model.space
+
+    @property
+    def _implications(self) -> tuple[Formula, ...]:
+        """The formulas that just the counterexamples violate."""
+        if self.assumption is None:
+            return self.formulas
+        return tuple(implies(self.assumption, formula) for formula in self.formulas)
 
 
 class Batch(eqx.Module):
@@ -54,9 +63,11 @@ class Batch(eqx.Module):
         points: The points that `ask` proposed.
         traces: Their traces.
         robustness: For each of `problem.aims`. It is infinite where a simulation failed, unless
-            what it produced settles the verdict.
+            what it produced settles the verdict. For a trace that breaks the assumption, it is
+            raised to 0 and `shortfall` is added, so that minimising leads to counterexamples.
         violated: The verdicts. One that the replay rejected is False.
         gradient: The gradient of `Method.loss` at each point, for methods that define it.
+        shortfall: With an assumption, each trace's distance from meeting it: 0 if it does.
     """
 
     points: Points
@@ -64,11 +75,19 @@ class Batch(eqx.Module):
     robustness: Float[Array, "batch aims"]
     violated: Bool[Array, "batch aims"]
     gradient: Points | None = None
+    shortfall: Float[Array, " batch"] | None = None
 
     @property
     def ok(self) -> Bool[Array, " batch"]:
         """The rows that were simulated and did not fail."""
         return self.traces.status == Status.OK
+
+    @property
+    def _met(self) -> Bool[Array | np.ndarray, " batch"]:
+        """The rows that do not break an assumption."""
+        return (
+            np.ones(self.points.shape[:-1], bool) if self.shortfall is None else self.shortfall == 0
+        )
 
     def best(self, count: int) -> tuple[Points, Float[Array, " count"], Bool[Array, " count"]]:
         """Up to `count` points by the first aim's robustness, with that and whether they ran."""

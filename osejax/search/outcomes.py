@@ -12,6 +12,7 @@ from osejax.devices import fetch
 from osejax.errors import InputError
 from osejax.search.compiled import CompiledBackend
 from osejax.search.findings import Record, Snapshot, drops_in
+from osejax.search.library import Library
 from osejax.search.method import Problem
 from osejax.search.pure import Outcome
 from osejax.search.step import judge
@@ -20,7 +21,7 @@ from osejax.stl import Formula
 from osejax.stl.syntax.nodes import Node, substitute, walk
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import JaxModel, Model, check_model
-from osejax.trees import agrees, row_of, without_keys
+from osejax.trees import agrees, replaced, row_of, without_keys
 
 _MOST_REPLAYS = 200  # of one requirement's violations, in search of one that stands
 
@@ -39,18 +40,25 @@ def replayed(model: Model, requirements: "Spec | None", outcome: Outcome) -> Sna
                 "runs of one search. Confirm one at a time, as outcomes.select(0) gives it."
             )
     kept = outcome.library
-    if not isinstance(model, JaxModel) or (kept.space, kept.stamps) != (model.space, model.stamps):
+    is_same = (kept.space._whole(), kept.stamps) == (model.space, model.stamps)
+    if not isinstance(model, JaxModel) or not is_same:
         raise InputError(
             f"{model.name} is not the JAX model that was searched, or has other inputs, bounds, "
             "segments or time stamps. Pass the model that run was given."
         )
-    method, parameters, formulas, worst = row_of(outcome._arguments, members[0]).tree
+    method, parameters, formulas, worst, assumption = row_of(outcome._arguments, members[0]).tree
     # Where they agree, the model's own values may have more digits.
     fixed = {n: v for n, v in parameters.items() if not agrees(v, model.parameters.get(n))}
     model = model.replace(parameters=fixed, search=model.space.search) if fixed else model
     budget = outcome.history.shape[-1]
     task = make_task(model, requirements, [method], budget=budget, runs=len(members), worst=worst)
-    task = dataclasses.replace(task, requirements=_in_order(task.requirements, formulas))
+    read = () if assumption is None else assumption.signals
+    task = dataclasses.replace(
+        task,
+        model=replaced(task.model._recording(read), space=kept.space),
+        requirements=_in_order(task.requirements, formulas),
+        assumption=assumption,
+    )
 
     on_host = fetch(dataclasses.replace(outcome, _arguments=None))
     runs: list[Any] = [on_host.select(member) for member in members]
@@ -58,7 +66,8 @@ def replayed(model: Model, requirements: "Spec | None", outcome: Outcome) -> Sna
         lambda *rows: np.concatenate(rows), *((run._tallies, run._counters) for run in runs)
     )
     backend = CompiledBackend(task, model)
-    record = backend.completed(seen, _first_violations(backend, runs))
+    by_job = [_of_job(task, run, job) for run in runs for job in range(task.jobs_per_run)]
+    record = backend.completed(seen, _first_violations(backend, runs, by_job), by_job)
     notices = [*backend.notices(runs[0].library, runs[0].simulations), *_lost(task, seen, record)]
     seeds, libraries = [seed_of(r._tallies.key[0]) for r in runs], [r.library for r in runs]
     return Snapshot(task, seeds, seen, record, libraries, counters, [notices], fixed)
@@ -87,7 +96,21 @@ def _rounded(formula: Formula) -> Node:
     return substitute([formula.node], plain)[0]
 
 
-def _first_violations(backend: CompiledBackend, runs: Sequence[Any]) -> Record:
+def _of_job(task: Task, run: PyTree, job: int) -> Library:
+    """One job's part of a run's library, as views."""
+    library = run.library
+    if task.jobs_per_run == 1:
+        return library
+    sizes = np.minimum(run._tallies.simulations, library.capacity // task.jobs_per_run)
+    own = slice(start := sizes[:job].sum(), start + max(sizes[job], 1))
+    points, status, shortfall = row_of((library.points, library.status, library.shortfall), own)
+    slots = {"points": points, "status": status, "shortfall": shortfall}
+    return dataclasses.replace(library, **slots, values=library.values[..., own], added=sizes[job])
+
+
+def _first_violations(
+    backend: CompiledBackend, runs: Sequence[Any], libraries: Sequence[Library]
+) -> Record:
     """A record of the runs' histories, and of the first violations that replays confirm."""
     task, record = backend.task, Record()
     aims = np.argwhere(np.ones_like(task.aims(np.arange(task.jobs)), bool))
@@ -95,7 +118,7 @@ def _first_violations(backend: CompiledBackend, runs: Sequence[Any]) -> Record:
         drops = drops_in(run.history, own, np.full(len(own), np.inf), np.zeros(len(own), int))
         record.drops = np.concatenate([record.drops, drops])
         for row in np.flatnonzero(run.violated).tolist():
-            for violation in _violations(task, run, row):
+            for violation in _violations(task, run, row, libraries[own[row, 0]]):
                 found = backend.finding(aim := tuple(own[row].tolist()), *violation)
                 if found and found.violated:
                     record.offer(aim, found)
@@ -105,20 +128,19 @@ def _first_violations(backend: CompiledBackend, runs: Sequence[Any]) -> Record:
 
 
 def _violations(
-    task: Task, run: PyTree, row: int
+    task: Task, run: PyTree, row: int, library: Library
 ) -> Iterator[tuple[Float[np.ndarray, " size"], float, int]]:
     """The point, robustness and number of a requirement's first violation, and of those kept."""
     yield run._first_points[row], run._first_robustness[row], run.first_simulation[row]
-    library, formula, job = run.library, task.formulas[row], row % task.jobs_per_run
+    formula, job = task.formulas[row], row % task.jobs_per_run
     if not set(formula.signals) <= set(library.outputs):
         return
-    spent = run._tallies.simulations
-    sizes = np.minimum(spent, library.capacity // task.jobs_per_run)
-    slots = library.slots[sizes[:job].sum() :][: sizes[job]]
+    spent, slots = run._tallies.simulations, library.slots
     numbers, aims = spent[job] - len(slots) + 1 + np.arange(len(slots)), np.zeros(1, int)
     problem = Problem(task.model, (formula,), aims)  # type: ignore[arg-type]
     kept: Any = judge(problem, library.points[slots], library._traces(slots))
-    later = np.flatnonzero(kept.violated[:, 0] & (numbers > run.first_simulation[row]))
+    is_later = np.isin(slots, library._met) & (numbers > run.first_simulation[row])
+    later = np.flatnonzero(kept.violated[:, 0] & is_later)
     for i in later[:_MOST_REPLAYS]:
         yield kept.points[i], kept.robustness[i, 0], numbers[i]
 

@@ -34,7 +34,7 @@ class Outcome(eqx.Module):
     Attributes:
         robustness: The least found for each requirement; infinite if nothing could be judged.
         violated: Whether any simulation violated it.
-        inputs: The input with that robustness, in the model's units.
+        inputs: The input with that robustness, in the model's units. Its rows are at `times`.
         parameters: The searched parameters that go with each input.
         history: The least robustness after each simulation. It stays level after an early stop.
         first_simulation: The number of the first violating simulation, from 1, or 0 if none.
@@ -55,12 +55,17 @@ class Outcome(eqx.Module):
     _first_robustness: Float[Array, " requirements"]
     _tallies: Job
     _counters: dict[str, Int[Array, " jobs"]]
-    _arguments: Carried | None = None  # the method, the model's parameters, the formulas, `worst`
+    _arguments: Carried | None = None  # the method, parameters, formulas, `worst` and assumption
 
     @property
     def times(self) -> Float[np.ndarray, " segments"]:
         """The time of each row of an input."""
         return self.library.space.times
+
+    @property
+    def met_assumption(self) -> Int[Array, ""] | None:
+        """The number of simulations that met the assumption, if there was one."""
+        return None if self._tallies.met is None else self._tallies.met.sum(-1)
 
     def select(self, index: Any) -> "Outcome":
         """Pick from the outcomes that `vmap` or `scan` has stacked."""
@@ -84,6 +89,7 @@ def run(
     keep: Iterable[str] | None = None,
     stop_early: bool = True,
     worst: bool = False,
+    assume: "Spec | None" = None,
 ) -> Outcome:
     """One run of `falsify` as a pure function, without the replays.
 
@@ -106,6 +112,8 @@ def run(
         keep: The outputs that the library keeps.
         stop_early: Whether to end once all requirements are violated.
         worst: Whether to go on minimising the robustness after a violation.
+        assume: What a trace must satisfy to count. Only thresholds that are not traced narrow
+            the inputs.
 
     Raises:
         InputError: On bad input, such as a black box or a host method, before anything compiles.
@@ -120,10 +128,11 @@ def run(
         keep=keep,
         stop_early=stop_early,
         worst=worst,
+        assume=assume,
     )
     outcome = search(task, pure_work(task), key)
-    arguments = Carried((task.methods[0], task.model.parameters, task.formulas, task.worst))
-    return dataclasses.replace(outcome, _arguments=arguments)
+    arguments = task.methods[0], task.model.parameters, task.formulas, task.worst, task.assumption
+    return dataclasses.replace(outcome, _arguments=Carried(arguments))
 
 
 def with_fixed(model: Model, parameters: Mapping[str, PyTree] | None) -> Model:

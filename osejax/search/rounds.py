@@ -72,7 +72,8 @@ class Work(NamedTuple):
     model: Model
     version: tracing.Version | None  # none for a black box
     box: Float[Array, "2 size"]
-    requirements: Lifted | tuple[Formula, ...]
+    requirements: Lifted | tuple[Formula, ...]  # and last any assumption
+    assumes: bool
     worst: bool
     placement: Placement
     block: int  # the simulations that one device runs side by side
@@ -84,7 +85,8 @@ class Work(NamedTuple):
         """What a job with these aims works on."""
         given = self.requirements
         formulas = given.formulas if isinstance(given, Lifted) else given
-        return Problem(self.model, formulas, aims, worst=self.worst)
+        formulas, assumption = (formulas[:-1], formulas[-1]) if self.assumes else (formulas, None)
+        return Problem(self.model, formulas, aims, worst=self.worst, assumption=assumption)
 
     def for_each(self, step: Callable[..., Value], *arguments: PyTree) -> Value:
         """Map `step(problem, method, *arguments)` over the jobs."""
@@ -108,9 +110,7 @@ class Work(NamedTuple):
         self, point: Float[Array, "*batch size"]
     ) -> tuple[Float[Array, "*batch segments inputs"], dict[str, Array]]:
         """`InputSpace.decode`, with the bounds in `box`."""
-        space, (lower, upper) = self.model.space, self.box
-        rows, searched = space.split(lower * (1 - point) + upper * point)
-        return rows, space.by_name(searched)
+        return self.model.space._decode(point, self.box)
 
     def simulate(self, point: Float[Array, " size"]) -> Trace:
         """The outputs at one point of the unit cube."""
@@ -135,11 +135,13 @@ def plan_work(
     lifts = methods[0]._is_built_in
     bare = model._bare() if version else replaced(model._bare(), space=model.space._unit())
     budgets = np.where(np.arange(len(rows)) < task.jobs, task.budget, 0).astype(np.int32)
+    formulas = task.formulas if task.assumption is None else (*task.formulas, task.assumption)
     return Work(
         bare if lifts else replaced(model, requirements=None),
         version,
         np.stack(model.space.box),  # type: ignore[arg-type]
-        lift(task.formulas, model.integer_outputs) if lifts else task.formulas,
+        lift(formulas, model.integer_outputs) if lifts else formulas,
+        task.assumption is not None,
         task.worst,
         placement,
         block,
@@ -151,6 +153,13 @@ def plan_work(
 
 def version_for(model: JaxModel) -> tracing.Version:
     """The model as it is now, when a search sets its searched parameters."""
+    exact = 2 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
+    for choice in filter(None, model.space._choices):
+        if isinstance(choice.values, range) and max(map(abs, choice._bounds)) > exact:
+            raise InputError(
+                f"{choice} goes beyond {exact:,.0f}, where the search's precision skips whole "
+                "numbers. Choose among smaller ones, or search in float64 with JAX_ENABLE_X64=1."
+            )
     return version_for_batches(model, model.space.decode(np.zeros(model.space.size))[1])
 
 

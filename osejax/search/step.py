@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from osejax.errors import InputError
+from osejax.search.assumptions import shortfall
 from osejax.search.library import EMPTY, Library
 from osejax.search.method import Batch, Method, Points, Problem
 from osejax.signals.trace import Status, Trace
@@ -55,6 +56,7 @@ class Job(eqx.Module):
         best_robustness: Its robustness.
         best_simulation: Its number, counted from 1, or 0 if there is none.
         recent: A ring of the latest recorded robustness values, by the simulation's number.
+        met: With an assumption, the number of recorded simulations that met it.
     """
 
     key: UInt32[Array, " 2"]
@@ -73,6 +75,7 @@ class Job(eqx.Module):
     best_robustness: Float[Array, " aims"]
     best_simulation: Int[Array, " aims"]
     recent: Float[Array, "window aims"]
+    met: Int[Array, ""] | None
 
 
 class Sizes(NamedTuple):
@@ -103,6 +106,8 @@ def begin(
         integer=model.integer_outputs,
         status=jnp.full(rows, EMPTY, jnp.int32),
     )
+    if assumes := problem.assumption is not None:
+        library = dataclasses.replace(library, shortfall=jnp.full(library.capacity, jnp.inf, float))
     state = method.init(problem, library, _key_for(key, jnp.int32(0)))
     return Job(
         key=key,
@@ -116,6 +121,7 @@ def begin(
             jnp.full((rows, aims), jnp.inf, float),
             jnp.zeros((rows, aims), bool),
             points if method.differentiates else None,
+            jnp.full(rows, jnp.inf, float) if assumes else None,
         ),
         waiting=jnp.zeros(rows, bool),
         fresh=jnp.zeros(rows, bool),
@@ -127,6 +133,7 @@ def begin(
         best_robustness=jnp.full(aims, jnp.inf, float),
         best_simulation=jnp.zeros(aims, jnp.int32),
         recent=jnp.full((sizes.window, aims), jnp.inf, float),
+        met=jnp.int32(0) if assumes else None,
     )
 
 
@@ -165,6 +172,9 @@ def record(job: Job) -> Job:
     # The cap puts a trace of infinite robustness ahead of the rows that do not count.
     capped = jnp.minimum(batch.robustness, jnp.finfo(batch.robustness.dtype).max)
     judged = fresh[:, None] & (batch.ok[:, None] | batch.violated | (batch.robustness < jnp.inf))
+    if job.met is not None:
+        judged &= batch._met[:, None]
+        job = dataclasses.replace(job, met=job.met + judged.any(1).sum(dtype=jnp.int32))
     row = jnp.where(judged, capped, jnp.inf).argmin(0)
     robustness = jnp.take_along_axis(batch.robustness, row[None], 0)[0]
     better = (robustness < job.best_robustness) | (job.best_simulation == 0)
@@ -172,7 +182,7 @@ def record(job: Job) -> Job:
     places = jnp.where(fresh, (numbers - 1) % window, window)
     return dataclasses.replace(
         job,
-        library=job.library.add(batch.points, batch.traces, fresh),
+        library=job.library.add(batch.points, batch.traces, fresh, batch.shortfall),
         endings=job.endings + ended.sum(0, dtype=jnp.int32),
         fresh=jnp.zeros_like(fresh),
         best_point=jnp.where(better[:, None], batch.points[row], job.best_point),
@@ -237,9 +247,14 @@ def judge(problem: Problem, points: Points | np.ndarray, traces: Trace) -> Batch
     ran, undefined = traces.status == Status.OK, xp.isnan(robustness)
     status = xp.where(ran & undefined.all(-1), int(Status.UNDEFINED), traces.status)
     taken = counts(traces.status[:, None], robustness, satisfied)
+    robustness, violated, lack = xp.where(taken, robustness, xp.inf), taken & ~satisfied, None
+    if problem.assumption is not None:
+        lack = shortfall(problem.assumption, traces)
+        met = lack[:, None] == 0
+        robustness = xp.where(met, robustness, xp.maximum(robustness, 0) + lack[:, None])
+        violated &= met
     traces = eqx.tree_at(lambda t: t.status, traces, status.astype("int32"))
-    robustness = xp.where(taken, robustness, xp.inf)
-    return Batch(xp.asarray(points), traces, robustness, taken & ~satisfied)
+    return Batch(xp.asarray(points), traces, robustness, violated, shortfall=lack)
 
 
 def accept(job: Job, batch: Batch, simulated: Bool[Array, "*jobs batch"]) -> Job:

@@ -1,8 +1,11 @@
 """What a search is asked to do, checked before anything compiles."""
 
 import dataclasses
+import functools
 import numbers
+import operator
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +13,16 @@ import numpy as np
 from jaxtyping import Array, Int, UInt32
 
 from osejax.errors import InputError, check_count, unknown_name
-from osejax.search.method import Method
+from osejax.search.method import Method, Problem
 from osejax.search.methods import METHODS
+from osejax.search.narrowing import narrowed
 from osejax.signals.trace import Trace, check_names
+from osejax.signals.vectors import expanded
 from osejax.stl import Formula, load_requirements
 from osejax.stl.semantics.checks import check
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import Model, check_model
-from osejax.trees import is_key, without_keys
+from osejax.trees import is_key, replaced, without_keys
 
 DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
 _MAX_BUDGET, _MAX_RUNS = 2**31 - 1, 1_000_000
@@ -28,7 +33,8 @@ class Task:
     """The arguments of `falsify`, with names looked up and defaults filled in.
 
     It is done by *jobs*: one for each method, run and, for a single-requirement method,
-    requirement, in that order. A job's *aims* are the requirements that it is for.
+    requirement, in that order. A job's *aims* are the requirements that it is for. The `model`
+    records all that the formulas name, and the assumption has narrowed its space.
     """
 
     model: Model
@@ -41,6 +47,7 @@ class Task:
     stop_early: bool
     worst: bool
     notices: tuple[str, ...]
+    assumption: Formula | None
 
     @property
     def formulas(self) -> tuple[Formula, ...]:
@@ -56,6 +63,10 @@ class Task:
     def jobs(self) -> int:
         """The number of jobs."""
         return len(self.methods) * self.runs * self.jobs_per_run
+
+    def problem(self, aims: Any, falsified: Any = None) -> Problem:
+        """What a job with these aims works on, on the host."""
+        return Problem(self.model, self.formulas, aims, falsified, self.worst, self.assumption)
 
     def aims(self, job: int | Int[np.ndarray, "*jobs"]) -> Int[np.ndarray, "*jobs aims"]:
         """The positions of a job's aims among the requirements."""
@@ -75,6 +86,7 @@ def make_task(
     keep: Iterable[str] | None = None,
     stop_early: bool = True,
     worst: bool = False,
+    assume: "Spec | None" = None,
 ) -> Task:
     """Check the arguments that all searches share."""
     check_model(model)
@@ -90,9 +102,14 @@ def make_task(
     if batch_size is not None:
         chosen = [method.replace(batch_size=batch_size) for method in chosen]
     named = _named(model, requirements)
-    of_model = model._notices(name for formula in named.values() for name in formula.signals)
+    assumed = {} if assume is None else _named(model, assume)
+    formulas = [*named.values(), *assumed.values()]
+    model = model._recording(name for formula in formulas for name in formula.signals)
     blank = dict.fromkeys(model.outputs, np.zeros(model.time.size))
-    of_formulas = check(named, Trace(model.stamps, blank, integer=model.integer_outputs))
+    of_formulas = check(assumed | named, Trace(model.stamps, blank, integer=model.integer_outputs))
+    assumption = functools.reduce(operator.and_, assumed.values()) if assumed else None
+    if assumption is not None:
+        model = replaced(model, space=narrowed(model, assumption))
     if budget is None:
         budget = DEFAULT_BUDGET_PER_REQUIREMENT if chosen[0].per_requirement else DEFAULT_BUDGET
     if model.space.size == 0:
@@ -104,10 +121,11 @@ def make_task(
         _at_most("budget", budget, _MAX_BUDGET),
         _at_most("runs", runs, _MAX_RUNS),
         None if capacity is None else check_count("capacity", capacity),
-        model.outputs if keep is None else check_names("output", keep),
+        model.outputs if keep is None else expanded(check_names("output", keep), model.outputs),
         bool(stop_early) and not worst,
         bool(worst),
-        (*of_formulas, *of_model),
+        (*of_formulas, *model._notices()),
+        assumption,
     )
 
 

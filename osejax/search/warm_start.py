@@ -1,6 +1,7 @@
 """Starting a search from an earlier library, or from given inputs."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,16 +11,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from osejax.errors import InputError
+from osejax.errors import InputError, Notice
 from osejax.search.library import Library
 from osejax.search.method import Batch
 from osejax.search.rounds import Work
 from osejax.search.step import Job, judge
+from osejax.signals.admissibility import faults, shape_faults
 from osejax.signals.space import InputSpace
-from osejax.signals.trace import Trace
-from osejax.systems.arguments import Found, check_found
+from osejax.signals.trace import Status, Trace
+from osejax.systems.arguments import Found, rows_of_found, shape_in_words
 from osejax.systems.model import Model
 from osejax.trees import row_of
+
+_FLOAT32 = 1e-6  # how far an input may have been rounded, as a share of its bounds
 
 
 class Start(NamedTuple):
@@ -32,14 +36,17 @@ class Start(NamedTuple):
 def from_libraries(model: Model, libraries: Sequence[Library], runs: int) -> Start:
     """Hand the libraries to the runs in turn, if their traces can stand for the model's."""
     for library in libraries:
-        if library.space != model.space or library.stamps != model.stamps:
+        if library.space._whole() != model.space._whole() or library.stamps != model.stamps:
             raise InputError(
                 "the starting library has other inputs, bounds, segments or time stamps than the "
                 "model. Start from a run on the same model."
             )
-        if missing := [name for name in model.outputs if name not in library.outputs]:
+        if missing := _missing(library, model):
+            fix = "without `keep`"
+            if set(missing) <= set(model._recorded):
+                fix = f"on model.replace(record={missing})"
             raise InputError(
-                f"the starting library did not keep {', '.join(missing)}. Make it without `keep`."
+                f"the starting library did not keep {', '.join(missing)}. Make it {fix}."
             )
     return Start([libraries[run % len(libraries)] for run in range(runs)])
 
@@ -52,16 +59,29 @@ def from_inputs(model: Model, given: object) -> Start:
 
 def successes(library: Library, model: Model) -> tuple[Float[np.ndarray, "n size"], Trace] | None:
     """A library's successful simulations, if it has any and has kept all their outputs."""
-    slots = library.slots[np.asarray(library.usable)[library.slots]]
-    if not slots.size or not set(model.outputs) <= set(library.outputs):
+    slots = library.slots[np.asarray(library.status)[library.slots] == Status.OK]
+    points, space = np.asarray(library.points)[slots], model.space
+    if library.space._narrowed != space._narrowed:  # it had another assumption
+        values = library.space._layout.values(points.astype(float), library.space.box)
+        is_left = np.array([not any(faults(space, each, 0)) for each in values], bool)
+        points = np.clip(space._layout.point(values[is_left], space.box), 0, 1)
+        slots = slots[is_left]
+    if not slots.size or _missing(library, model):
         return None
-    return np.asarray(library.points)[slots], library._traces(slots)
+    traces = library._traces(slots)
+    if not set(model._echoed) <= set(library.outputs):
+        traces = model._with_echoes(traces, *space.decode(points))
+    return points, traces
+
+
+def _missing(library: Library, model: Model) -> list[str]:
+    return [name for name in model.outputs if name not in (*library.outputs, *model._echoed)]
 
 
 @eqx.filter_jit
 def judged(work: Work, points: Float[np.ndarray, "count size"], traces: Trace) -> Batch:
     """Simulations scored against all requirements."""
-    return judge(work.problem(jnp.arange(len(work.requirements))), points, traces)
+    return judge(work.problem(jnp.arange(len(work.requirements) - work.assumes)), points, traces)
 
 
 @eqx.filter_jit
@@ -83,7 +103,7 @@ def adopt(work: Work, index: Int[np.ndarray, ""], job: Job, known: Batch, inheri
     latest = row_of(known, slice(-job.library.capacity, None))
     return dataclasses.replace(
         job,
-        library=job.library.add(latest.points, latest.traces),
+        library=job.library.add(latest.points, latest.traces, shortfall=latest.shortfall),
         inherited=known.points.at[rows].get(mode="fill", fill_value=jnp.nan),
     )
 
@@ -97,8 +117,7 @@ def _points(space: InputSpace, given: Any) -> list[Float[np.ndarray, " size"]]:
     if isinstance(given, Found):
         if given.input is None:  # nothing could be judged, so the verdict has nothing to offer
             return []
-        check_found(space, given)
-        given, parameters = given.input, given.parameters
+        given, parameters = rows_of_found(space, given), given.parameters
     elif isinstance(given, tuple) and len(given) == 2 and isinstance(given[1], dict):
         given, parameters = given
     elif isinstance(given, list | tuple) and not _is_one_input(given):
@@ -112,8 +131,8 @@ def _points(space: InputSpace, given: Any) -> list[Float[np.ndarray, " size"]]:
         ) from None
     if inputs.shape[-2:] != space.shape:
         raise InputError(
-            f"a starting input has shape {inputs.shape}, but one input has shape {space.shape}: a "
-            f"row for each segment, and a column for each of {', '.join(space.names)}."
+            f"a starting input has shape {inputs.shape}, but one input has shape "
+            f"{shape_in_words(space)}"
         )
     if set(parameters) != set(space.searched):
         raise InputError(
@@ -135,18 +154,19 @@ def _is_number(value: object) -> bool:
 
 
 def _point(space: InputSpace, rows: np.ndarray, parameters: dict) -> Float[np.ndarray, " size"]:
-    names = [*space.names] * space.segments
-    values = [rows.ravel()]
     for name, shape in zip(space.searched, space.searched_shapes, strict=True):
         if np.shape(parameters[name]) not in (shape, ()):
             raise InputError(f"the starting value of {name!r} must have shape {shape}.")
-        values.append(np.broadcast_to(np.asarray(parameters[name], float), shape).ravel())
-        names += [name] * values[-1].size
-    flat, (lower, upper) = np.concatenate(values), space.box
-    slack = 1e-6 * np.maximum(abs(lower), abs(upper))  # for inputs that were rounded to float32
-    for i in np.flatnonzero(~((lower - slack <= flat) & (flat <= upper + slack))):
-        raise InputError(
-            f"a starting input has {names[i]} = {flat[i]:g}, outside the bounds {lower[i]:g} to "
-            f"{upper[i]:g}. Clip it, or widen the bounds."
-        )
-    return np.clip(space.encode(rows, dict(zip(space.searched, values[1:], strict=True))), 0, 1)
+        parameters = parameters | {name: np.broadcast_to(parameters[name], shape)}
+    given = space._to_values(rows, parameters)
+    values = given.copy()
+    for choice, own in space._whole()._layout.choices.items():
+        is_between = (choice._bounds[0] <= given[own]) & (given[own] <= choice._bounds[1])
+        values[own] = np.where(is_between, choice._at(choice._nearest(given[own])), given[own])
+    for fault in (*faults(space, values, _FLOAT32), *shape_faults(space, rows, given, _FLOAT32)):
+        assumed = " What is searched is narrowed by the assumption." * bool(space._narrowed)
+        raise InputError(f"a starting input has {fault}. Change it, or what is searched.{assumed}")
+    if not np.allclose(values, given, _FLOAT32, 0):
+        text = "A starting input has values between those of a choice. The nearest are used."
+        warnings.warn(text, Notice, stacklevel=1)
+    return np.clip(space._layout.point(values, space.box), 0, 1)

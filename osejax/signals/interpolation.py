@@ -22,7 +22,7 @@ def segment_at(
 
 def coefficients(
     times: Float[np.ndarray, " segments"], rows: Any, interpolation: str
-) -> tuple[Float[Array, "segments inputs"], ...]:
+) -> tuple[Float[Array, "segments *inputs"], ...]:
     """Each segment's polynomial in the time since its start, lowest power first.
 
     The last row holds for ever. NumPy rows give NumPy coefficients.
@@ -30,7 +30,7 @@ def coefficients(
     if interpolation == "constant" or len(times) == 1:
         return (rows,)
     xp: Any = jnp if isinstance(rows, jax.Array) else np
-    width = np.diff(times)[:, None]
+    width = _along_rows(np.diff(times), rows)
     secant = xp.diff(rows, axis=0) / width
     powers = [secant]
     if interpolation == "cubic" and len(times) > 2:
@@ -54,13 +54,24 @@ def polynomial(powers: Sequence[Any], elapsed: Any) -> Any:
 
 def interpolate(
     times: Float[np.ndarray, " segments"], rows: Any, instants: Any, interpolation: str
-) -> Float[Array, "instants inputs"]:
+) -> Float[Array, "instants *inputs"]:
     """The input signals at the given instants."""
     rows = rows if isinstance(rows, jax.Array) else np.asarray(rows, np.float64)
+    return evaluated(times, coefficients(times, rows, interpolation), instants)
+
+
+def evaluated(
+    times: Float[np.ndarray, " segments"], powers: Sequence[Any], instants: Any
+) -> Float[Array, "instants *inputs"]:
+    """The signals with these `coefficients` at the given instants."""
     instants = np.atleast_1d(np.asarray(instants, np.float64))
     segment = segment_at(times, instants)
-    powers = [power[segment] for power in coefficients(times, rows, interpolation)]
-    return polynomial(powers, (instants - times[segment])[:, None])
+    elapsed = _along_rows(instants - times[segment], powers[0])
+    return polynomial([power[segment] for power in powers], elapsed)
+
+
+def _along_rows(column: Float[np.ndarray, " rows"], rows: Any) -> np.ndarray:
+    return column.reshape(-1, *[1] * (rows.ndim - 1))
 
 
 def _monotone_slopes(xp: Any, width: Any, secant: Any) -> Any:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from osejax.errors import InputError, unknown_name
+from osejax.signals.vectors import entries_of, numpy_for
 
 _COMPLEX = "these are complex. Take their real part, or their size."
 
@@ -102,7 +103,8 @@ class Trace(eqx.Module):
     """Named signals on shared time stamps: one trace, or a batch of them.
 
     `trace["speed"]` has shape `(*batch, time)`. The time stamps are static, the values are
-    pytree leaves, and NumPy values keep their precision.
+    pytree leaves, and NumPy values keep their precision. A vector is a signal for each entry, such
+    as `"pos[0]"`, and `trace["pos"]` stacks those along a last axis.
 
     Args:
         time: Time stamps in order: seconds, durations, or dates, which count from the first. A
@@ -162,9 +164,13 @@ class Trace(eqx.Module):
         return np.shape(self.status)
 
     def __getitem__(self, name: str) -> Float[Array, "*batch time"]:
-        if name not in self.names:
+        if name in self.names:
+            return self.values[self.names.index(name)]
+        entries, shape = entries_of(name, self.names)
+        if not entries:
             raise unknown_name("signal", name, self.names)
-        return self.values[self.names.index(name)]
+        stacked = numpy_for(*self.values).stack([self[entry] for entry in entries], -1)
+        return stacked.reshape(*stacked.shape[:-1], *shape)
 
     def __contains__(self, name: object) -> bool:
         return name in self.names

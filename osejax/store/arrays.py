@@ -48,6 +48,9 @@ def pack_library(library: Library) -> Arrays:
         "upper": library.upper,
         "added": library.added,
         "capacity": library.capacity,
+        **(
+            {} if library.shortfall is None else {"shortfall": np.asarray(library.shortfall)[slots]}
+        ),
     }
 
 
@@ -66,6 +69,7 @@ def unpack_library(arrays: Arrays, space: InputSpace) -> Library:
         lower=arrays["lower"],
         upper=arrays["upper"],
         added=arrays["added"],
+        shortfall=np.full(capacity, np.inf, points.dtype) if "shortfall" in arrays else None,  # type: ignore[arg-type]
     )
     fill(library, arrays, 0)
     return library
@@ -81,6 +85,8 @@ def fill(library: Any, arrays: Arrays, first: int) -> None:
         library.points[slots] = arrays["points"][packed]
         library.status[slots] = arrays["status"][packed]
         library.values[..., slots] = arrays["values"][..., packed]
+        if library.shortfall is not None:
+            library.shortfall[slots] = arrays["shortfall"][packed]
 
 
 def pack_traces(traces: Sequence[Trace]) -> Arrays:

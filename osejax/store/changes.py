@@ -48,7 +48,7 @@ def of_black_box(search: Search) -> Comparison:
     model: Any = search.task.model
 
     def outputs(stored: _Stored) -> tuple[Float[np.ndarray, "1 outputs time"], str]:
-        traces, (reason,) = model.run_batch(*model.space.decode(stored.points))
+        traces, (reason,) = model._run_batch(*model.space.decode(stored.points))
         return _values(traces, stored.names), reason
 
     spent = 0

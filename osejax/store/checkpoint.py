@@ -134,7 +134,8 @@ def _record_from(packed: Arrays) -> Record:
 
 def _small(jobs: Job) -> Job:
     absent: Any = None
-    library = dataclasses.replace(jobs.library, points=absent, status=absent, values=absent)
+    slots = dict.fromkeys(("points", "status", "values", "shortfall"), absent)
+    library = dataclasses.replace(jobs.library, **slots)
     return dataclasses.replace(jobs, library=library, recent=absent)
 
 

@@ -19,7 +19,7 @@ import filelock
 from osejax.errors import InputError
 from osejax.signals.text import read_text
 
-FORMAT, FORMAT_VERSION = "osejax run", 1
+FORMAT, FORMAT_VERSION = "osejax run", 2
 MANIFEST, PENDING = "run.json", ".pending"
 _LOCK = ".lock"
 _LITTER = {PENDING, _LOCK, ".DS_Store", "lost+found"}

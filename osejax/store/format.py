@@ -4,7 +4,7 @@ import functools
 import json
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +20,8 @@ from osejax.stl import Formula, parse
 from osejax.store import arrays
 from osejax.store.folder import Damaged, Folder, Writer, as_json, as_text
 from osejax.store.names import file_stems
+from osejax.store.spaces import describe_space, space_from
+from osejax.systems.model import Model
 
 RESULTS, TRACES = "results.json", "traces.npz"
 MALFORMED = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError, zipfile.error)
@@ -64,24 +66,21 @@ def library_file(seed: int) -> str:
     return f"library-{seed}.npz"
 
 
-def describe_space(space: InputSpace) -> dict[str, Any]:
-    """An input space in JSON. Lists keep the order of the names."""
-    inputs, searched = (
-        [{"name": name, "lower": lower, "upper": upper} for name, (lower, upper) in bounds.items()]
-        for bounds in (space.inputs, space.search)
+def as_stored(model: Model, path: Path | None) -> Model:
+    """The model with the space of the job in a folder, if 0.1 made that of the same settings."""
+    if path is None or not path.is_dir() or not (manifest := Folder(path).manifest):
+        return model
+    return (
+        model._as_released(space_from(manifest["job"]))
+        if manifest["format_version"] == 1
+        else model
     )
-    return {
-        "inputs": inputs,
-        "searched": searched,
-        "horizon": space.horizon,
-        "segments": space.spacing if isinstance(space.spacing, int) else list(space.spacing),
-        "interpolation": space.interpolation,
-    }
 
 
 def result_files(result: Result) -> Iterator[tuple[str, Writer]]:
     """The name of each file, and what writes it."""
     stems = file_stems(result.runs[0].verdicts)
+    assumption = next(iter(result.runs[0])).assumption
     traces: list[Trace] = []
     runs = []
     for run in result.runs:
@@ -109,6 +108,7 @@ def result_files(result: Result) -> Iterator[tuple[str, Writer]]:
                 "seconds": result.seconds,
                 "notices": result.notices,
                 "space": describe_space(result.library.space),
+                "assumption": None if assumption is None else str(assumption),
                 "settings": result.settings,
                 "runs": runs,
             }
@@ -120,12 +120,14 @@ def read_result(folder: Folder) -> Result:
     """Undo `result_files`."""
     try:
         top = json.loads(read_text(folder.locate(RESULTS)))
-        space = _space_from(top["space"])
+        space = space_from(top["space"])
         traces = arrays.unpack_traces(arrays.read_archive(folder.locate(TRACES)))
         formulas = {
             entry["name"]: parse(entry["formula"]) for entry in top["runs"][0]["requirements"]
         }
-        runs = tuple(_run_from(entry, folder, space, formulas, traces) for entry in top["runs"])
+        assumption = parse(top["assumption"]) if top.get("assumption") else None
+        read = functools.partial(_verdict_from, space, formulas, assumption, traces)
+        runs = tuple(_run_from(entry, folder, space, read) for entry in top["runs"])
         job = (folder.manifest or {})["job"]
         settings = top.get("settings") or {
             name: job[name] for name in ("output_step", "parameters")
@@ -138,20 +140,13 @@ def read_result(folder: Folder) -> Result:
         raise Damaged(folder.path, f"holds results that cannot be read ({error})") from None
 
 
-def _space_from(entry: dict[str, Any]) -> InputSpace:
-    inputs, searched = (
-        {named["name"]: (named["lower"], named["upper"]) for named in entry[kind]}
-        for kind in ("inputs", "searched")
-    )
-    return InputSpace(inputs, entry["horizon"], entry["segments"], entry["interpolation"], searched)
-
-
 def _run_entry(run: Run) -> dict[str, Any]:
     failures = [
         {
             "status": failure.status.name,
             "reason": failure.reason,
             "input": failure.input.tolist(),
+            "times": _own_times(failure, run.library.space),
             "parameters": as_lists(failure.parameters),
         }
         for failure in run.failures
@@ -162,6 +157,7 @@ def _run_entry(run: Run) -> dict[str, Any]:
         "backward_passes": run.backward_passes,
         "failed": run.failed,
         "ended_early": run.ended_early,
+        "met_assumption": run.met_assumption,
         "exhausted": run.exhausted,
         "counters": run.counters,
         "library": library_file(run.seed),
@@ -170,19 +166,16 @@ def _run_entry(run: Run) -> dict[str, Any]:
 
 
 def _run_from(
-    entry: dict[str, Any],
-    folder: Folder,
-    space: InputSpace,
-    formulas: dict[str, Formula],
-    traces: list[Trace],
+    entry: dict[str, Any], folder: Folder, space: InputSpace, read: Callable[[Any], Verdict]
 ) -> Run:
-    verdicts = [_verdict_from(v, space, formulas, traces) for v in entry["requirements"]]
+    verdicts = list(map(read, entry["requirements"]))
     failures = [
         Failure(
-            _input_from(f["input"], space),
+            _input_from(f, space),
             as_numbers(f["parameters"]),
             Status[f["status"]],
             f["reason"],
+            _times_from(f, space),
         )
         for f in entry["failures"]
     ]
@@ -197,6 +190,7 @@ def _run_from(
         exhausted=entry["exhausted"],
         counters=entry["counters"],
         ended_early=entry.get("ended_early", 0),
+        met_assumption=entry.get("met_assumption"),
     )
 
 
@@ -216,6 +210,7 @@ def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
         "by_cut": bool(verdict.by_cut),
         "repeatable": verdict.repeatable,
         "input": None if verdict.input is None else verdict.input.tolist(),
+        "times": _own_times(verdict, verdict.space),
         "parameters": as_lists(verdict.parameters),
         "history": history,
         "trace": None,
@@ -224,7 +219,11 @@ def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
 
 
 def _verdict_from(
-    entry: dict[str, Any], space: InputSpace, formulas: dict[str, Formula], traces: list[Trace]
+    space: InputSpace,
+    formulas: dict[str, Formula],
+    assumption: Formula | None,
+    traces: list[Trace],
+    entry: dict[str, Any],
 ) -> Verdict:
     return Verdict(
         name=entry["name"],
@@ -234,7 +233,9 @@ def _verdict_from(
         robustness=float(entry["robustness"]),
         first_simulation=entry["first_simulation"],
         simulations=entry["simulations"],
-        input=None if entry["input"] is None else _input_from(entry["input"], space),
+        input=None if entry["input"] is None else _input_from(entry, space),
+        times=None if entry["input"] is None else _times_from(entry, space),
+        assumption=assumption,
         parameters=as_numbers(entry["parameters"]),
         trace=None if entry["trace"] is None else traces[entry["trace"]],
         marginal=entry["marginal"],
@@ -245,5 +246,15 @@ def _verdict_from(
     )
 
 
-def _input_from(rows: list[list[float]], space: InputSpace) -> np.ndarray:
-    return np.array(rows, np.float64).reshape(space.shape)
+def _own_times(found: Verdict | Failure, space: InputSpace) -> list[float] | None:
+    """The times of an input's rows, unless they are the space's."""
+    return found.times.tolist() if space._steps and found.times is not None else None
+
+
+def _times_from(entry: dict[str, Any], space: InputSpace) -> np.ndarray:
+    return np.array(entry["times"], np.float64) if entry.get("times") else space.times
+
+
+def _input_from(entry: dict[str, Any], space: InputSpace) -> np.ndarray:
+    shape = len(_times_from(entry, space)), len(space.names)
+    return np.array(entry["input"], np.float64).reshape(shape)

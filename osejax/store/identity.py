@@ -11,7 +11,7 @@ from osejax.search.driver import Search
 from osejax.search.memory import job_capacity
 from osejax.search.methods import method_name
 from osejax.store.digests import digest_of_code, digest_of_values
-from osejax.store.format import describe_space
+from osejax.store.spaces import describe_space
 
 _DIGESTS = {
     "start": "it began with another starting library, or other inputs",
@@ -20,7 +20,7 @@ _DIGESTS = {
     "method": "the method's settings or code differ",
 }
 _GROWING = ("parameters", "method_settings")  # a later release may know more of these
-_SINCE_ADDED = {"worst": False}
+_SINCE_ADDED = {"worst": False, "vectors": [], "jump_steps": 0, "narrowed": []}
 
 
 def describe_job(search: Search) -> dict[str, Any]:
@@ -34,6 +34,7 @@ def describe_job(search: Search) -> dict[str, Any]:
         "model": model.name,
         "method": method_name(method),
         "seeds": search.seeds,
+        "assumption": None if task.assumption is None else str(task.assumption),
         **describe_space(model.space),
         "output_step": model.output_step,
         "outputs": model.outputs,

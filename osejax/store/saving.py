@@ -155,7 +155,7 @@ class Store:
         if self._due is None:  # the first chunk's time went on compiling
             self._due = time.monotonic() + self._least_pause
         # A black box that has only failed may yet be mended, which would make it another job.
-        is_unproven = only_fails(self._search.record)
+        is_unproven = only_fails(self._search.record, self._search.tallies)
         if not agree(int(time.monotonic() >= self._due and not is_unproven)):
             return
         began = time.monotonic()

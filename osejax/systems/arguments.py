@@ -33,17 +33,21 @@ class Found(Protocol):
         """The searched parameters that go with it."""
 
 
-def checked(model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None) -> tuple[Any, dict]:
-    """The inputs as an array, and the parameters as pytrees of arrays."""
+def checked(
+    model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None
+) -> tuple[Model, Any, dict]:
+    """The model with a verdict's signals, the inputs as an array, and the parameters as arrays."""
     check_model(model)
     if not isinstance(parameters, Mapping | None):
         raise InputError(f"parameters maps names to values, as in {{'k': 2}}, not {parameters!r}.")
     parameters = model._by_leaf(parameters or {})
     if isinstance(inputs, Found):
-        check_found(model.space, inputs)
+        rows = rows_of_found(model.space, inputs)
         if fixed := fixed_otherwise(model, inputs, parameters):
             warnings.warn(f"{fixed} This simulation uses the model's.", Notice, stacklevel=3)
-        inputs, parameters = inputs.input, {**inputs.parameters, **parameters}
+        if (trace := getattr(inputs, "trace", None)) is not None:
+            model = recording_known(model, trace.names)
+        inputs, parameters = rows, {**inputs.parameters, **parameters}
     model.check_settable(parameters)
     try:
         inputs = jnp.asarray(inputs) if _holds_jax(inputs) else np.asarray(inputs, np.float64)
@@ -51,8 +55,8 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None) 
         raise InputError(f"inputs must be an array of numbers, or one verdict: {error}") from None
     if inputs.shape[-2:] != model.space.shape or 0 in inputs.shape[:-2]:
         raise InputError(
-            f"inputs have shape {inputs.shape}, but one input has shape {model.space.shape}: a row "
-            f"for each segment, and a column for each of {', '.join(model.space.names)}."
+            f"inputs have shape {inputs.shape}, but one input has shape "
+            f"{shape_in_words(model.space)}"
         )
     given = entries(parameters) if model.space.searched else {}
     if missing := [name for name in model.space.searched if name not in given]:
@@ -70,7 +74,22 @@ def checked(model: Model, inputs: Any, parameters: Mapping[str, PyTree] | None) 
         return np.asarray(value, np.float64) if is_array else value
 
     arrays = jax.tree.map_with_path(as_array, parameters, is_leaf=_is_number_list)
-    return inputs, as_leaves(arrays)
+    return model, inputs, as_leaves(arrays)
+
+
+def shape_in_words(space: InputSpace) -> str:
+    """The end of a sentence that gives the shape of one input."""
+    hint = " Searched jumps need every output step, so pass a verdict itself." * bool(space._steps)
+    return (
+        f"{space.shape}: a row for each segment, and a column for each of "
+        f"{', '.join(space.names)}.{hint}"
+    )
+
+
+def recording_known(model: Model, names: Collection[str]) -> Model:
+    """The model, with those of these signals recorded that it has."""
+    known = {} if set(names) <= set(model.outputs) else model._signals()
+    return model._recording(name for name in names if len(known.get(name, ())) == 1)
 
 
 def split_by_member(model: Model, parameters: dict, batch: tuple[int, ...]) -> tuple[dict, dict]:
@@ -144,18 +163,21 @@ def fixed_otherwise(model: Model, found: Found, given: Collection[str] = ()) -> 
     ) * bool(names)
 
 
-def check_found(space: InputSpace, found: Found) -> None:
-    """Refuse a verdict whose input would mean something else in this space."""
+def rows_of_found(space: InputSpace, found: Found) -> Any:
+    """A verdict's input with all rows, unless it would mean something else in this space."""
     if found.input is None:
         raise InputError("this verdict has no input, since no simulation could be judged.")
-    own = getattr(found, "space", space)
-    if (own.names, own.interpolation) != (space.names, space.interpolation) or not np.array_equal(
-        own.times, space.times
-    ):
+    own, times = getattr(found, "space", space), getattr(found, "times", None)
+    rows = found.input if times is None else space._rows.filled(times, found.input)
+    # 0.1 gave an FMU's integer inputs the model's interpolation, and held them all the same.
+    forms = zip(own._rows.forms, space._rows.forms, space._choices, strict=False)
+    differs = any(a.interpolation != b.interpolation and not choice for a, b, choice in forms)
+    if rows is None or own.names != space.names or differs:
         raise InputError(
             "this verdict is of a model with other inputs, segments or interpolation. Use "
             "model.replace to give the model those of verdict.space."
         )
+    return rows
 
 
 def _holds_jax(inputs: Any) -> bool:

@@ -1,6 +1,7 @@
 """A simulator that is already written in JAX, as a model."""
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, Self
@@ -15,6 +16,7 @@ from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.resampling import resample
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Trace
+from osejax.signals.vectors import Shape, split_entry
 from osejax.systems.blackbox.call import Scenario, SimulationFailure, check_time
 from osejax.systems.blackbox.scenarios import scenario_of
 from osejax.systems.mistakes import call_explained
@@ -49,8 +51,9 @@ def from_function(
 
     Args:
         simulator: A pure function, or an equinox module that can be called.
-        inputs: The bounds of each input signal, as in `{"throttle": (0, 100)}`.
-        outputs: The names of the outputs.
+        inputs: For each input signal its bounds, as in `{"throttle": (0, 100)}`, a `Choice` or an
+            `Input`.
+        outputs: The names of the outputs. One with a row for each time stamp is a vector.
         horizon: The length of a simulation in seconds.
         batched: Whether inputs, parameters and outputs have a leading batch axis, as in `BlackBox`.
             It has length one, and is mapped over the population.
@@ -63,8 +66,7 @@ def from_function(
     model = FunctionModel(
         simulator, batched, inputs=inputs, outputs=outputs, horizon=horizon, **settings
     )
-    model._try_out()
-    return model
+    return model._tried_out()
 
 
 class FunctionModel(JaxModel):
@@ -90,7 +92,7 @@ class FunctionModel(JaxModel):
         """Return a copy with the settings of `Model.replace`."""
         changed = super().replace(**_without_workers(settings))
         if changed.stamps != self.stamps or changed.space.shape != self.space.shape:
-            changed._try_out()
+            changed._without(changed._echoed)._tried_out()
         return changed
 
     def _bare(self) -> Self:
@@ -99,14 +101,23 @@ class FunctionModel(JaxModel):
     def _identity(self) -> tuple[object, object]:
         return (jax.tree.leaves(self.simulator), self.batched), None  # its trace is its code
 
-    def _try_out(self) -> None:
-        """Refuse a simulator that could not run, without compiling or computing."""
+    def _tried_out(self) -> Self:
+        """This model with its vectors' entries as outputs, if the simulator could run."""
 
-        def probe(model: Self, rows: Float[Array, "segments inputs"]) -> None:
+        def probe(model: Self, rows: Float[Array, "segments inputs"]) -> dict[str, Any]:
             scenario = {"scenario": model._scenario(rows, {})}
-            model._as_trace(call_explained("the simulator", model.simulator, scenario))
+            answer = call_explained("the simulator", model.simulator, scenario)
+            known = answer if isinstance(answer, Mapping) else {}
+            shapes = {name: _entry_shape(known.get(name), self.batched) for name in self.outputs}
+            names = dict(
+                zip(("outputs", "integer_outputs"), self._entry_outputs(shapes), strict=True)
+            )
+            replaced(model, **names)._as_trace(answer)
+            return names
 
-        eqx.filter_eval_shape(probe, self._bare(), np.zeros(self.space.shape))
+        return replaced(
+            self, **eqx.filter_eval_shape(probe, self._bare(), np.zeros(self.space.shape))
+        )
 
     def _scenario(
         self, inputs: Float[Array, "segments inputs"], parameters: Mapping[str, PyTree]
@@ -132,17 +143,12 @@ class FunctionModel(JaxModel):
         stamps = self._stamps(answer["time"]) if "time" in answer else None
         size, signals = (self.time if stamps is None else stamps).size, {}
         for name in self.outputs:
-            if name not in answer:
-                raise InputError(
-                    f"{unknown_name('output', name, map(str, answer))} The simulator must return "
-                    "each name in `outputs`."
-                )
-            signals[name] = _as_vector(f"output {name!r}", answer[name]).astype(float)
+            signals[name] = _as_vector(f"output {name!r}", _output(answer, name)).astype(float)
             if signals[name].size != size:
                 raise InputError(
                     f"the simulator's output {name!r} has {signals[name].size} values for {size} "
                     "time stamps. Return one for each of scenario.time, which includes both 0 and "
-                    "the horizon, or your own stamps under 'time'."
+                    "the horizon, or your own stamps under 'time'. A vector has a row for each."
                 )
         status = None
         if stamps is not None:
@@ -165,6 +171,25 @@ class FunctionModel(JaxModel):
         return stamps if eqx.is_inexact_array(stamps) else stamps.astype(float)
 
 
+def _entry_shape(output: PyTree, batched: bool) -> Shape:
+    """The shape of an output at one instant. A single row or column is a number."""
+    shape = getattr(output, "shape", ())
+    return () if math.prod(shape) in (0, max(shape, default=1)) else shape[1 + batched :]
+
+
+def _output(answer: Mapping[str, PyTree], name: str) -> PyTree:
+    if name in answer:
+        return answer[name]
+    array, index = split_entry(name)
+    shape = getattr(answer.get(array), "shape", ())
+    if len(shape) <= len(index) or np.greater_equal(index, shape[-len(index) :]).any():
+        raise InputError(
+            f"{unknown_name('output', name, map(str, answer))} The simulator must return each "
+            "name in `outputs`."
+        )
+    return answer[array][..., *index]
+
+
 def _as_vector(label: str, given: PyTree) -> Float[Array, " stamps"]:
     try:
         values = jnp.asarray(given)
@@ -176,7 +201,7 @@ def _as_vector(label: str, given: PyTree) -> Float[Array, " stamps"]:
     if not values.size or values.size != max(values.shape, default=0):
         raise InputError(
             f"the simulator's {label} has shape {values.shape}. Return one number for each time "
-            "stamp, and give each entry of a vector a name of its own."
+            "stamp, or for a vector one array with a row for each."
         )
     return values.ravel()
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from osejax.backend import current_device, is_tracing, tuned_jit
 from osejax.errors import InputError, Notice
+from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.systems.model import JaxModel
 from osejax.systems.ode.fused.values import UnfusableError
@@ -55,7 +56,7 @@ def _why_not(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) 
 def _tried(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) -> str:
     try:
         with jax.core.eval_context():
-            return _trial(model._bare(), model.space.box, fused, parameters)
+            return _trial(model._bare(), model.space, fused, parameters)
     except jax.errors.UnexpectedTracerError:
         return "its rules close over a traced value. Pass that as a parameter"
     except (UnfusableError, InputError) as reason:
@@ -65,15 +66,16 @@ def _tried(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) ->
         return f"its kernel cannot be built or run ({text})"
 
 
-def _trial(model: JaxModel, box: Any, fused: Version, parameters: Mapping[str, PyTree]) -> str:
+def _trial(
+    model: JaxModel, space: InputSpace, fused: Version, parameters: Mapping[str, PyTree]
+) -> str:
     """Compare the two paths on random inputs.
 
     Rounding can move a switch, and chaos magnifies that. So at each instant, the kernel may stray
     on twice as many inputs as a nudge has yet made the plain path do, and on a few more.
     """
     draws = np.random.default_rng(0).random((2, _INPUTS, model.space.size))
-    lower, upper = box
-    points = lower + (upper - lower) * np.stack([draws[0], draws[0] + _NUDGE * (draws[1] - 0.5)])
+    points = np.stack([draws[0], draws[0] + _NUDGE * (draws[1] - 0.5)])
     model = jax.tree.map(_stand_in, model)
     defaults = model._defaults()
     others = {
@@ -82,9 +84,7 @@ def _trial(model: JaxModel, box: Any, fused: Version, parameters: Mapping[str, P
     }
 
     def traces(kernel: Kernel | None, points: Float[np.ndarray, "inputs size"]) -> Trace:
-        rows, searched = model.space.split(points)
-        own = model.space.by_name(searched)
-        return _run_batch(model, fused._replace(kernel=kernel), rows, own, others)
+        return _run_batch(model, fused._replace(kernel=kernel), *space.decode(points), others)
 
     ours = traces(Kernel(model.fused == "interpret", on_trial=True), points[0])
     plain, nudged = (traces(None, each) for each in points)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -14,7 +14,9 @@ from jaxtyping import Array, Float, PyTree
 from osejax.errors import InputError, check_positive, unknown_name
 from osejax.signals.space import Bounds, InputSpace
 from osejax.signals.trace import Stamps, Trace, check_names
+from osejax.signals.vectors import Shape, entry_names, expanded, split_entry
 from osejax.systems.paths import entries, with_entries
+from osejax.systems.recording import parameter_signals, signal_names, with_echoes
 from osejax.trees import replaced
 
 MAX_SAMPLES = 10_000_000
@@ -28,15 +30,16 @@ class Model(eqx.Module):
     subclass `JaxModel` or `HostModel`.
 
     Args:
-        inputs: The bounds of each input signal, as in `{"throttle": (0, 100)}`.
-        outputs: The names of the outputs.
+        inputs: For each input signal its bounds, as in `{"throttle": (0, 100)}`, a `Choice`, or an
+            `Input` with a shape of its own. Bounds that are arrays make a vector.
+        outputs: The names of the outputs. A vector has a signal for each entry, such as `"pos[0]"`.
         horizon: The length of a simulation in seconds.
         segments: The number of rows in an input, or the time of each row.
         interpolation: `"constant"`, `"linear"` or `"cubic"` between the rows.
         output_step: Seconds between output samples. Default: a hundredth of the horizon.
         integer_outputs: The outputs that take whole numbers only.
         parameters: The default value of each parameter: a number, an array or a pytree.
-        search: The bounds of the parameters and initial conditions that a search may choose.
+        search: The bounds or the `Choice` of each parameter and initial condition to search.
             A dotted name, such as `"env.mass"`, is an entry within a nested parameter.
         requirements: What `falsify` checks when it is given no requirements.
         name: The name that results show.
@@ -54,6 +57,9 @@ class Model(eqx.Module):
     fused: Fused = eqx.field(static=True, default=False, kw_only=True)
     # The entries that `replace` has set within nested parameters.
     _set_paths: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    # The outputs that `record` has added, and of those the inputs and parameters.
+    _recorded: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _echoed: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     _takes_paths: ClassVar[bool] = True
 
     def __init__(
@@ -72,18 +78,22 @@ class Model(eqx.Module):
         name: str = "model",
         fused: Fused = False,
     ) -> None:
-        self.space = InputSpace(inputs, horizon, segments, interpolation, search)
+        horizon = check_positive("horizon", horizon)
+        step = horizon / 100 if output_step is None else output_step
+        self.stamps = _output_grid(horizon, step)
+        self.space = InputSpace(inputs, horizon, segments, interpolation, search, output_step=step)
         self.outputs = check_names("output", outputs)
         if not self.outputs:
             raise InputError("a model needs at least one output.")
-        self.integer_outputs = check_names("integer output", integer_outputs)
+        whole = check_names("integer output", integer_outputs)
+        self.integer_outputs = expanded(whole, self.outputs)
         for output in self.integer_outputs:
-            if output not in self.outputs:
+            if output not in self.outputs and split_entry(output)[0] not in self.outputs:
                 raise unknown_name("output", output, self.outputs)
-        self.stamps = _output_grid(horizon, horizon / 100 if output_step is None else output_step)
         self.parameters = as_leaves(parameters or {})
         self.requirements = requirements
         self.name, self.fused, self._set_paths = name, _checked_fused(fused), ()
+        self._recorded = self._echoed = ()
 
     def __check_init__(self) -> None:
         self._check_searched()
@@ -149,10 +159,79 @@ class Model(eqx.Module):
             if getattr(value, "shape", None) == () and eqx.is_inexact_array(value)
             if np.isreal(value) and np.isfinite(value)
         }
-        return {"output_step": self.output_step, "parameters": parameters}
+        record = {"record": list(self._recorded)} if self._recorded else {}
+        return {"output_step": self.output_step, "parameters": parameters, **record}
 
-    def _notices(self, signals: Iterable[str]) -> list[str]:
-        """What to tell before a search whose requirements read these signals."""
+    def _entry_outputs(self, shapes: Mapping[str, Shape]) -> tuple[tuple[str, ...], ...]:
+        """The outputs and the integer ones, with the entries of those that have these shapes."""
+        names = [entry for name in self.outputs for entry in entry_names(name, shapes[name])]
+        outputs, whole = check_names("output", names), expanded(self.integer_outputs, names)
+        for output in (output for output in whole if output not in outputs):
+            raise unknown_name("output", output, outputs)
+        return outputs, whole
+
+    def _signals(self) -> dict[str, list[str]]:
+        """Each name that a formula may read, with what it means. An output hides all else."""
+        meanings = {name: ["an input"] for name in self.space.names}
+        for array, shape in parameter_signals(self.parameters).items():
+            for name in signal_names(array, shape):
+                meanings.setdefault(name, []).append("a parameter")
+        for name in self._state_signals():
+            meanings.setdefault(name, []).append("a state entry")
+        outputs = {name: ["an output"] for name in self.outputs}
+        return outputs | meanings | outputs
+
+    def _state_signals(self) -> dict[str, bool]:
+        """The state entries that `run` can give as outputs, and whether each is a whole number."""
+        return {}
+
+    def _recording(self, names: Iterable[str]) -> Self:
+        """This model with these inputs, parameters and state entries among its outputs."""
+        if not (names := [name for name in names if name not in self.outputs]):
+            return self
+        meanings, states = self._signals(), self._state_signals()
+        names = [name for name in expanded(names, meanings) if name not in self.outputs]
+        for name in names:
+            if name not in meanings:
+                raise unknown_name("signal", name, meanings)
+            if len(meanings[name]) > 1:
+                raise InputError(
+                    f"{name!r} is both {' and '.join(meanings[name])} of {self.name}, so a formula "
+                    "cannot name it. Rename one."
+                )
+        choices = {name: self.space._choice(name) for name in names}
+        whole = [n for n in names if states.get(n, (c := choices[n]) and c._is_whole)]
+        return replaced(
+            self,
+            outputs=(*self.outputs, *names),
+            integer_outputs=(*self.integer_outputs, *whole),
+            _recorded=(*self._recorded, *names),
+            _echoed=(*self._echoed, *(name for name in names if name not in states)),
+        )
+
+    def _without(self, recorded: Collection[str]) -> Self:
+        """This model without some of the outputs that `_recording` has added."""
+        fields = ("outputs", "integer_outputs", "_recorded", "_echoed")
+        kept = {f: tuple(n for n in getattr(self, f) if n not in recorded) for f in fields}
+        return replaced(self, **kept) if recorded else self
+
+    def _with_echoes(self, trace: Trace, rows: Any, parameters: Mapping[str, PyTree]) -> Trace:
+        """A trace of the model itself, with the inputs and parameters that are recorded."""
+        if not self._echoed:
+            return trace
+        values, given = entries(self.parameters), entries(parameters)
+        for name, shape in parameter_signals(self.parameters).items():
+            if shape and name in given and np.shape(given[name]) == rows.shape[:-2]:
+                given[name] = given[name][..., *[None] * len(shape)] * np.ones(shape)  # one for all
+        values |= given
+        return with_echoes(trace, self._echoed, self.integer_outputs, self.space, rows, values)
+
+    def _as_released(self, space: InputSpace) -> Self:
+        """This model with `space`, if that is what osejax 0.1 made of its settings."""
+        return self
+
+    def _notices(self) -> list[str]:
+        """What to tell before a search."""
         return [
             f"{name} has {size} entries, but its bounds are single numbers, so one value is "
             "searched and copied to all. Bounds that are arrays search each entry."
@@ -216,42 +295,44 @@ class Model(eqx.Module):
         parameters: Mapping[str, PyTree] | None = None,
         search: Bounds | None = None,
         fused: Fused | None = None,
+        record: Iterable[str] = (),
     ) -> Self:
         """Return a copy with other settings.
 
         `inputs` and `parameters` change the entries that they name and keep the others. `search`
         replaces all that is searched; without it, a parameter given a value is no longer searched.
-        A dotted name, such as `"env.mass"`, sets an entry within a nested parameter.
+        A dotted name, such as `"env.mass"`, sets an entry within a nested parameter. New bounds
+        leave an input its shape, and an `Input` without values leaves it its bounds. `record` adds
+        inputs, parameters and state entries to the outputs, as a search does for its formulas.
         """
         old, parameters = self.space, self._by_leaf(parameters or {})
-        for name in inputs or {}:
-            if name not in old.names:
-                raise unknown_name("input", name, old.names)
         if search is None:
             search = {name: box for name, box in old.search.items() if name not in parameters}
         self.check_settable([*parameters, *search])
-        space = InputSpace(
-            {**old.inputs, **(inputs or {})},
-            old.horizon if horizon is None else horizon,
-            old.spacing if segments is None else segments,
-            old.interpolation if interpolation is None else interpolation,
-            search,
+        horizon = old.horizon if horizon is None else check_positive("horizon", horizon)
+        step = self.output_step if output_step is None else output_step
+        stamps = _output_grid(horizon, step)
+        space = old._changed(
+            inputs or {},
+            horizon=horizon,
+            segments=old.spacing if segments is None else segments,
+            interpolation=old.interpolation if interpolation is None else interpolation,
+            search=search,
+            output_step=step,
         )
         values = self._values(parameters := as_leaves(parameters))
         dotted = {name: value for name, value in parameters.items() if name not in values}
         _check_visible(dotted, values)
         changed = replaced(
-            self,
+            self._without(self._recorded),
             space=space,
-            stamps=_output_grid(
-                space.horizon, self.output_step if output_step is None else output_step
-            ),
+            stamps=stamps,
             parameters=values,
             fused=self.fused if fused is None else _checked_fused(fused),
             _set_paths=tuple(dict.fromkeys([*self._set_paths, *entries(dotted)])),
         )
         changed._check_searched()
-        return changed
+        return changed._recording([*self._recorded, *check_names("signal", record)])
 
     def __repr__(self) -> str:
         return (
@@ -307,8 +388,17 @@ class HostModel(Model):
         simulation has a status other than OK, and NaN outputs from where it failed.
         """
 
-    def _notices(self, signals: Iterable[str]) -> list[str]:
-        notices = super()._notices(signals)
+    def _run_batch(
+        self,
+        inputs: Float[np.ndarray, "batch segments inputs"],
+        parameters: Mapping[str, Float[np.ndarray, " batch"]],
+    ) -> tuple[Trace, list[str]]:
+        """`run_batch`, with the inputs and parameters that are recorded."""
+        traces, reasons = self._without(self._echoed).run_batch(inputs, parameters)
+        return self._with_echoes(traces, inputs, parameters), reasons
+
+    def _notices(self) -> list[str]:
+        notices = super()._notices()
         return [*notices, self._not_fused(self._why_not_fused())] if self.fused else notices
 
 

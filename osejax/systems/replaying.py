@@ -35,7 +35,7 @@ def replay(
     precision, with a notice.
     """
     with jax.enable_x64(True):
-        inputs, parameters = checked(model, inputs, parameters)
+        model, inputs, parameters = checked(model, inputs, parameters)
     if inputs.ndim != 2:
         raise InputError(f"replay takes one input, of shape {model.space.shape}.")
     replayer = replayer_for(model)
@@ -91,7 +91,7 @@ class _Repeating(Replayer):
         searched = {n: parameters.pop(n) for n in model.space.searched if n in parameters}
         varied = {name: np.asarray(value)[None] for name, value in searched.items()}
         model = model.replace(parameters=parameters) if parameters else model
-        traces, (self.reason,) = model.run_batch(inputs[None], varied)
+        traces, (self.reason,) = model._run_batch(inputs[None], varied)
         return traces.select(0)
 
 

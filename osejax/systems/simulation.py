@@ -47,11 +47,11 @@ def simulate(
     Args:
         model: The model.
         inputs: A row for each segment and a column for each input, in the model's units. Leading
-            axes make a population. A `Verdict` or a `Failure` brings its parameters too.
+            axes make a population. A `Verdict` or a `Failure` brings its times and parameters.
         parameters: Values for parameters and initial conditions. An array with the population's
             leading axes, also within a pytree, gives each member its own value.
     """
-    inputs, parameters = checked(model, inputs, parameters)
+    model, inputs, parameters = checked(model, inputs, parameters)
     batch = inputs.shape[:-2]
     count = math.prod(batch)
     check_memory(2 * count * model.trace_bytes, f"keeping {count:,} traces", "Simulate in parts.")
@@ -93,7 +93,7 @@ def _on_host(
         for name, value in own.items()
         if f"{name}." in holders or (name.startswith(holders) and name not in model.settable)
     }
-    return model.replace(parameters=shared).run_batch(inputs, varied)[0]
+    return model.replace(parameters=shared)._run_batch(inputs, varied)[0]
 
 
 def _in_jax(

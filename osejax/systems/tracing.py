@@ -83,6 +83,18 @@ def run(
     parameters: Mapping[str, PyTree],
 ) -> Trace:
     """`model.run` in this version, with a trace that is not finite marked as diverged."""
+    trace = _run(model._without(model._echoed), version, inputs, parameters)
+    if not model._echoed:
+        return trace
+    return model._with_echoes(trace, jnp.asarray(inputs, float), _for_run(model, parameters))
+
+
+def _run(
+    model: JaxModel,
+    version: Version,
+    inputs: Float[Array, "segments inputs"],
+    parameters: Mapping[str, PyTree],
+) -> Trace:
     with VERSION(version.digest), KERNEL(version.kernel):
         trace = _staged(model, version, inputs, dict(parameters))
     if not isinstance(trace, Trace) or set(model.outputs) - set(trace.names):
@@ -162,7 +174,7 @@ def _traced(
 ) -> tuple[Version, bool]:
     """The version, and whether the model is free of values that an outer transformation traces."""
     arrays, static = eqx.partition(
-        (model, dict(parameters)),
+        (model._without(model._echoed), dict(parameters)),
         lambda leaf: eqx.is_array(leaf) or isinstance(leaf, jax.ShapeDtypeStruct),
     )
 

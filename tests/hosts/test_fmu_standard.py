@@ -281,7 +281,7 @@ def test_the_variables_that_requirements_name_are_recorded(build_fmu, version):
     model = load_fmu(build_fmu(version), requirements="always (steps < 50 and y < clock + 9)")
     assert model.outputs == ("y", "high", "echo", "steps", "clock")
     assert model.integer_outputs == ("high", "echo", "steps")
-    more = model.recording(["y", "gain"]).replace(workers=0)
+    more = model.replace(record=["y", "gain"], workers=0)
     assert set(osejax.simulate(more, rows([0] * 10))["gain"]) == {2}
-    with pytest.raises(InputError, match=r"'gain' is not recorded.*outputs="):
-        osejax.falsify(model, "always (gain > 0)")
+    (verdict,) = osejax.falsify(model.replace(workers=0), "always (gain > 3)", "uniform", budget=2)
+    assert verdict.falsified and verdict.robustness == -1

@@ -194,7 +194,7 @@ def test_a_deleted_result_is_made_again_from_the_search(stored, unbroken):
 
 def test_a_newer_format_and_a_foreign_folder_are_refused(stored):
     manifest = json.loads((stored / "run.json").read_text())
-    (stored / "run.json").write_text(json.dumps(manifest | {"format_version": 2}))
+    (stored / "run.json").write_text(json.dumps(manifest | {"format_version": 3}))
     before = contents(stored.parent)
     for path, message in ((stored, "newer format"), (stored.parent, "not a stored run")):
         with pytest.raises(InputError, match=message):

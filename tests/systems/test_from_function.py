@@ -252,7 +252,7 @@ def test_a_batched_black_box_can_be_swapped():
         (lambda s: {"Y": s.time}, "unknown output 'y'. Did you mean 'Y'"),
         (lambda s: {"y": s.time[1:]}, "30 values for 31 time stamps"),
         (lambda s: {"y": 1.0}, r"has shape \(\)"),
-        (lambda s: {"y": jnp.zeros((31, 2))}, r"has shape \(31, 2\)"),
+        (lambda s: {"y": jnp.zeros((2, 31))}, "A vector has a row for each"),
         (lambda s: {"y": 1j * s.time}, "real numbers, not an array of complex"),
         (lambda s: {"y": "high"}, "real numbers, not a str"),
         (lambda s: {"y": None}, "real numbers, not None"),

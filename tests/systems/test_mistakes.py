@@ -124,7 +124,7 @@ def test_a_comparison_is_no_condition(condition):
         ({"guards": Guard(rising, fine, lambda t, x, u, p: x["v"] > 0)}, "jnp.any"),
         ({"sampled": Sampled(1, lambda t, x, u, p: {"n": x["y"]})}, "'n' starts as an integer"),
         ({"sampled": Sampled(1, lambda t, x, u, p: {"on": 0.5})}, "'on' starts as a Boolean"),
-        ({"outputs": ["v"]}, "Outputs are scalars"),
+        ({"outputs": ["v[7]"]}, "unknown output"),
         ({"outputs": ["speed"], "output": lambda t, x, u, p: {"sped": t}}, "mean 'sped'"),
         ({"state": {"y": 1 + 0j}}, "'y' is complex"),
         ({"state": {"y": 0.0, "mode": "off"}}, "initial value of state 'mode'"),

@@ -13,7 +13,7 @@ from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
 from osejax.search.methods.perturbation import as_real, check_size
 from osejax.signals.trace import Trace
-from osejax.stl import predicate_scales
+from osejax.stl import predicate_scales, satisfied
 from osejax.stl.semantics.smooth import smooth_scores
 from osejax.systems.model import Model
 from osejax.trees import select
@@ -101,11 +101,19 @@ class Gradient(Method):
     def loss(
         self, problem: Problem, state: GradientState, row: Int[Array, ""], trace: Trace
     ) -> Array:
-        """The smooth robustness of the requirement, at this start's temperature."""
+        """The smooth robustness of the requirement, at this start's temperature.
+
+        While the trace breaks the assumption, it is that of the assumption's negation.
+        """
         cooled = jnp.maximum(jnp.power(self.cooling, state.starts.age[row]), 0.01)
         scale = predicate_scales(problem.formulas, jax.lax.stop_gradient(trace))
         smooth = smooth_scores(problem.formulas, trace, self.temperature * cooled, scale)
-        return smooth[problem.aims[0]]
+        if problem.assumption is None:
+            return smooth[problem.aims[0]]
+        scale = predicate_scales(problem.assumption, jax.lax.stop_gradient(trace))
+        margin = smooth_scores(problem.assumption, trace, self.temperature * cooled, scale)
+        is_met = satisfied(problem.assumption, trace)
+        return jnp.where(is_met, smooth[problem.aims[0]], -margin)
 
     def tell(self, problem: Problem, state: GradientState, batch: Batch) -> GradientState:
         """One step of the optimiser for each start."""

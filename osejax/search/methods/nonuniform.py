@@ -22,8 +22,8 @@ _DRY_DRAWS = 2**17  # after this many draws without a new input, none is taken t
 def default_holds(space: InputSpace) -> tuple[int, ...]:
     """Half the horizon for levels 0 and 1, and 1 / (level + 1) of it for the finer levels."""
     free = sum(lower < upper for lower, upper in space.inputs.values())
-    levels = range(11 if free == 1 else 7)
-    return tuple(max(1, round(space.segments / (max(level, 1) + 1))) for level in levels)
+    levels, segments = range(11 if free == 1 else 7), len(space._layout.times)
+    return tuple(max(1, round(segments / (max(level, 1) + 1))) for level in levels)
 
 
 def sample_nonuniform(
@@ -31,13 +31,15 @@ def sample_nonuniform(
 ) -> Float[Array, "count size"]:
     """Draw points piece by piece. A piece of total level L lasts `holds[L]` segments."""
     holds = holds or default_holds(space)
-    free = np.array([lower < upper for lower, upper in space.bounds])
+    layout = space._layout
+    bounds, segments = [*space.bounds, *layout.jump_bounds()], len(layout.times)
+    free = np.array([lower < upper for lower, upper in bounds])
     signals, searched = np.split(free, [len(space.names)])
     piece_key, searched_key = jax.random.split(key)
-    pieces = -(-space.segments // min(holds))
+    pieces = -(-segments // min(holds))
     values, levels = _draw(piece_key, (count, pieces), signals, len(holds) - 1)
     ends = jnp.cumsum(jnp.asarray(holds)[levels], axis=1)
-    piece = jax.vmap(jnp.searchsorted, (0, None))(ends, jnp.arange(1, space.segments + 1))
+    piece = jax.vmap(jnp.searchsorted, (0, None))(ends, jnp.arange(1, segments + 1))
     rows = jnp.take_along_axis(values, piece[..., None], axis=1)
     return space.join(rows, _draw(searched_key, (count,), searched, max(len(holds) - 1, 10))[0])
 

@@ -16,6 +16,7 @@ from osejax.search.methods.nearest import Query, nearest_slots, ranked
 from osejax.search.methods.perturbation import Perturbing, perturb
 from osejax.search.methods.targets import for_each_target
 from osejax.signals.trace import check_names
+from osejax.signals.vectors import expanded
 
 LEVELS = (4 / 7, 2 / 7, 1 / 7)
 OVERSHOOT = 0.2  # targets lie this share of the observed range beyond it, on either side
@@ -58,7 +59,8 @@ def sample_target(
     """
     if not library.outputs:
         raise InputError("exploring outputs needs a library that keeps them; change `keep`.")
-    explored = np.array([library.index(name) for name in outputs or library.outputs[:1]])
+    names = expanded(outputs or library.outputs[:1], library.outputs)
+    explored = np.array([library.index(name) for name in names])
     weights = jnp.cumsum(jnp.asarray(levels, float))
     draws = jax.random.uniform(key, (2 + len(explored), len(weights)))
     active = jnp.concatenate([jnp.zeros(1), weights[:-1]]) <= draws[0, 0] * weights[-1]
@@ -154,7 +156,7 @@ class OSE(Perturbing):
 
     def init(self, problem: Problem, library: Library, key: Array) -> None:
         """OSE has no state but the library. This refuses unknown outputs before compiling."""
-        for name in self.outputs or ():
+        for name in expanded(self.outputs or (), library.outputs):
             library.index(name)
 
     def ask(

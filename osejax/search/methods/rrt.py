@@ -14,6 +14,7 @@ from osejax.systems.model import Model
 
 Depths = Int[Array, " capacity"]
 _ANY_DEPTH = -1  # every prefix of a starting library's input is a node
+_LAGS = {"constant": 0, "linear": 1, "cubic": 2}  # how many later rows shape a segment
 
 
 class RRT(Method):
@@ -40,9 +41,9 @@ class RRT(Method):
     def choose(self, key: Array, library: Library, depths: Depths) -> tuple[Array, Array]:
         """The slot and the depth of the node nearest to a random target. Depth 0 is the root."""
         depth_key, target_key = jax.random.split(key)
-        space = library.space
-        deepest = jnp.where(depths == _ANY_DEPTH, space.segments, depths) * library.usable
-        depth = jax.random.randint(depth_key, (), 0, jnp.minimum(deepest.max() + 1, space.segments))
+        segments = len(library.space._layout.times)
+        deepest = jnp.where(depths == _ANY_DEPTH, segments, depths) * library.usable
+        depth = jax.random.randint(depth_key, (), 0, jnp.minimum(deepest.max() + 1, segments))
         nodes = library.usable & ((depths == depth) | (depths == _ANY_DEPTH))
         values: Float[Array, "outputs capacity"] = library.values[:, self.ends(library)[depth]]
         lower = jnp.where(nodes, values, jnp.inf).min(1, keepdims=True)
@@ -54,9 +55,9 @@ class RRT(Method):
 
     def ends(self, library: Library) -> Int[Array, " segments"]:
         """For each depth, the last sample that the prefix alone decides."""
-        space = library.space
-        lag = {"constant": 0, "linear": 1, "cubic": 2}[space.interpolation]
-        times = space.times[np.maximum(np.arange(space.segments) - lag, 0)]
+        layout = library.space._layout
+        lag = max(_LAGS[form.interpolation] for form in layout.rows.groups)
+        times = layout.times[np.maximum(np.arange(len(layout.times)) - lag, 0)]
         return jnp.asarray(np.searchsorted(library.stamps.array, times + 1e-9, side="right") - 1)
 
     def ask(
@@ -70,7 +71,7 @@ class RRT(Method):
         )
         prefix, inherited = space.split(library.points[slots])
         fresh, searched = space.split(jax.random.uniform(value_key, (rows, space.size)))
-        in_prefix = jnp.arange(space.segments)[:, None] < depth[:, None, None]
+        in_prefix = jnp.arange(prefix.shape[1])[:, None] < depth[:, None, None]
         points = space.join(
             jnp.where(in_prefix, prefix, fresh[:, :1]),
             jnp.where(depth[:, None] > 0, inherited, searched),

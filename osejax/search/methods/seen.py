@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
+from osejax.signals.points import cell
 from osejax.signals.space import InputSpace
 
 _BITS = 22
@@ -49,7 +50,10 @@ class Seen(eqx.Module):
 def _bits(space: InputSpace, points: Float[Array, "count size"]) -> UInt32[Array, "count 2"]:
     lower, upper = space.box
     # An entry whose bounds are equal decodes to the same value wherever the point lies.
-    whole = jnp.where(upper > lower, jnp.round(points * 2**24), 0).astype(jnp.uint32)
+    whole = jnp.round(points * 2**24)
+    if (counts := np.minimum(space._layout.counts, 2**24)).any():  # and a choice within its share
+        whole = jnp.where(counts > 0, cell(points, counts), whole)
+    whole = jnp.where(upper > lower, whole, 0).astype(jnp.uint32)
     salts = np.random.default_rng(0).integers(2**32, size=(2, space.size), dtype=np.uint32)
     return _mix(_mix(whole[:, None, :] + salts).sum(-1, dtype=jnp.uint32)) >> (32 - _BITS)
 

@@ -22,8 +22,8 @@ class InputFile(NamedTuple):
     Attributes:
         times: The time of each row in seconds, starting at 0.
         rows: The values, with the columns in the model's order.
-        settings: Those of `horizon`, `output_step`, `step`, `interpolation` and `parameters`
-            that the file gives, for `model.replace(segments=times, **settings)`.
+        settings: Those of `horizon`, `output_step`, `step`, `interpolation`, `inputs`, `record`
+            and `parameters` that the file gives, for `model.replace(segments=times, **settings)`.
     """
 
     times: Float[np.ndarray, " rows"]
@@ -120,19 +120,20 @@ def format_input(
     *,
     step: float | None = None,
     record: Sequence[str] = (),
+    times: Float[np.ndarray, " segments"] | None = None,
 ) -> str:
     """An input as CSV at full precision, with all that its replay needs in leading comments.
 
     `step` is the solver's step or an FMU's communication step, if it is not the model's own.
-    `record` has the variables of an FMU to record beside its declared outputs.
+    `record` has the signals to record beside the declared outputs. `times` are those of the rows,
+    such as a verdict's; by default the space's.
     """
-    rows = np.asarray(rows, np.float64)
-    if rows.shape != space.shape:
-        raise InputError(f"the input has shape {rows.shape}, but the model takes {space.shape}.")
-    settings = format_settings(
-        space.horizon, output_step, space.interpolation, parameters, step, record
-    )
-    columns = [_format_numbers(column) for column in (space.times, *rows.T)]
+    rows, times = np.asarray(rows, np.float64), space.times if times is None else times
+    if rows.shape != (shape := (len(times), len(space.names))):
+        raise InputError(f"the input has shape {rows.shape}, but the model takes {shape}.")
+    settings = format_settings(space, output_step, parameters, step, record)
+    wholes = [False, *(bool(choice and choice._is_whole) for choice in space._choices)]
+    columns = list(map(_format_numbers, (times, *rows.T), wholes))
     return "\n".join(settings) + "\n" + _format_table(space.names, columns)
 
 

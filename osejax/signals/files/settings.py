@@ -14,7 +14,9 @@ from osejax.errors import InputError, check_positive, unknown_name
 from osejax.signals.files.cells import decimal_marks, parse_number
 from osejax.signals.files.headings import to_cell
 from osejax.signals.files.layout import lines_of
+from osejax.signals.inputs import Input
 from osejax.signals.interpolation import INTERPOLATIONS
+from osejax.signals.space import InputSpace
 
 _EXAMPLES = {
     "horizon": "# horizon = 30",
@@ -23,33 +25,43 @@ _EXAMPLES = {
     "interpolation": "# interpolation = linear",
     "parameter": "# parameter k = 1.25",
 }
+# The settings of single inputs, by the argument of `Input` that each gives.
+_OF_INPUTS = {"interpolation_of": "interpolation", "control_points_of": "segments"}
 # What a spreadsheet puts around a line, or in place of its spaces.
 _PADDING = " \t\n,;|"
 _OPENING = re.compile(r"(#*)[\s,;|]*(output[ -]step|\w+)(.*)", re.IGNORECASE)
 
 
 def format_settings(
-    horizon: float,
+    space: InputSpace,
     output_step: float,
-    interpolation: str,
     parameters: Mapping[str, Any],
     step: float | None = None,
     record: Iterable[str] = (),
 ) -> list[str]:
     """The lines that `parse_settings` reads."""
     lines = [
-        f"# horizon = {_shortest(horizon)}",
+        f"# horizon = {_shortest(space.horizon)}",
         f"# output_step = {_shortest(output_step)}",
         *([] if step is None else [f"# step = {_shortest(step)}"]),
-        f"# interpolation = {interpolation}",
-        *(f"# fmu_variable = {name}" for name in record),
+        f"# interpolation = {space.interpolation}",
+        *(f"# recorded_signal = {_writable('signal', name)}" for name in record),
     ]
+    for name, form in zip(space.names, space._rows.forms, strict=True) if space._is_shaped else ():
+        lines.append(f"# interpolation_of {_writable('input', name)} = {form.interpolation}")
+        if form.interpolation == "cubic":
+            times = space.times[space._rows.own(form)].tolist()
+            lines.append(f"# control_points_of {name} = {json.dumps(times)}")
     for name, value in parameters.items():
-        if not name.isprintable() or name != name.strip(_PADDING):
-            raise InputError(f"the parameter name {name!r} cannot be written to a file; rename it.")
         text = json.dumps(np.asarray(value).tolist()) if np.ndim(value) else _shortest(value)
-        lines.append(f"# parameter {name} = {text}")
+        lines.append(f"# parameter {_writable('parameter', name)} = {text}")
     return [to_cell(line) for line in lines]
+
+
+def _writable(kind: str, name: str) -> str:
+    if not name.isprintable() or name != name.strip(_PADDING):
+        raise InputError(f"the {kind} name {name!r} cannot be written to a file; rename it.")
+    return name
 
 
 def parse_settings(text: str, path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -82,8 +94,12 @@ def _add_setting(settings: dict[str, Any], line: str) -> None:
     # "Step" also opens titles and remarks, such as "# Step 2: gain = 5".
     if key == "step" and not (is_comment and rest.lstrip(_PADDING).startswith("=")):
         return
-    if key == "fmu_variable":
+    if key == "recorded_signal":
         settings.setdefault("record", []).append(rest.partition("=")[2].strip(_PADDING))
+        return
+    if key in _OF_INPUTS:
+        name, _, value = (part.strip(_PADDING) for part in rest.rpartition("="))
+        _add_shape(settings.setdefault("inputs", {}), name, _OF_INPUTS[key], value)
         return
     if key not in _EXAMPLES:
         # Too many words are one letter from "step" to be taken for slips.
@@ -101,6 +117,14 @@ def _add_setting(settings: dict[str, Any], line: str) -> None:
     target = settings.setdefault("parameters", {}) if name else settings
     if not np.array_equal(target.setdefault(name or key, parsed), parsed):
         raise InputError(f"{name or key} is set twice, to different values. Remove one line.")
+
+
+def _add_shape(inputs: dict[str, Input], name: str, argument: str, text: str) -> None:
+    shape = inputs.get(name, Input())._shape
+    value = _parse_value(argument if argument == "interpolation" else "parameter", name, text)
+    if not np.array_equal(shape.setdefault(argument, value), value):
+        raise InputError(f"{name} is set twice, to different values. Remove one line.")
+    inputs[name] = Input(**shape)
 
 
 def _parse_value(key: str, name: str, value: str) -> Any:

@@ -28,7 +28,7 @@ class InputSignal:
     """One input as a function of time: `signal(t)` takes a number or an array of instants.
 
     JAX may trace them. A row takes over at its own time, and the last row holds for ever. In a
-    batched call the result has a leading batch axis.
+    batched call the result has a leading batch axis, and a vector's entries come last.
 
     Attributes:
         times: The time of each row.
@@ -37,9 +37,10 @@ class InputSignal:
     def __init__(
         self,
         times: Float[np.ndarray, " segments"],
-        powers: Float[np.ndarray, "powers *batch segments"],
+        powers: Float[np.ndarray, "powers *entries_and_batch segments"],
+        axes: int = 0,
     ) -> None:
-        self.times, self._powers, self._polynomials = times, powers, None
+        self.times, self._powers, self._axes, self._polynomials = times, powers, axes, None
         if isinstance(times, np.ndarray) and isinstance(powers, np.ndarray) and powers.ndim == 2:
             # A solver asks for one instant at a time, and there Python's floats beat NumPy.
             self._starts, self._polynomials = times.tolist(), powers.T[:, ::-1].tolist()
@@ -47,7 +48,7 @@ class InputSignal:
     @property
     def values(self) -> Float[np.ndarray, "*batch segments"]:
         """The value in each row."""
-        return self._powers[0]
+        return self._entries_last(self._powers[0])
 
     def __call__(self, time: Any) -> Any:
         """The input at `time`."""
@@ -67,13 +68,18 @@ class InputSignal:
         values = powers[-1][..., segments]
         for power in powers[-2::-1]:
             values = power[..., segments] + (time - times[segments]) * values
-        return values
+        return self._entries_last(values)
 
     def within(self, segment: int) -> "InputSignal":
         """The signal on one segment, continued past its ends instead of jumping there."""
         xp = _numpy_for(segment, self.times)
         powers = self._powers if xp is np else xp.asarray(self._powers)
-        return InputSignal(xp.asarray(self.times)[segment][None], powers[..., segment][..., None])
+        start = xp.asarray(self.times)[segment][None]
+        return InputSignal(start, powers[..., segment][..., None], self._axes)
+
+    def _entries_last(self, values: Any) -> Any:
+        axes = self._axes
+        return values.transpose(*range(axes, values.ndim), *range(axes)) if axes else values
 
 
 def _numpy_for(*values: object) -> ModuleType:
@@ -102,7 +108,7 @@ class Scenario:
         time: The instants at which outputs are wanted, evenly spaced from 0 to the horizon.
         rows: The input as an array, with the columns in the order of `inputs`.
         row_times: The time of each row.
-        interpolation: `"constant"`, `"linear"` or `"cubic"` between the rows.
+        interpolation: `"constant"`, `"linear"` or `"cubic"` between the rows; or `"mixed"`.
     """
 
     inputs: dict[str, InputSignal]
@@ -156,11 +162,15 @@ class SimulationFailure(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A scenario and the outputs that are expected of it."""
+    """A scenario and the outputs that are expected of it.
+
+    `entries` has the array and the index of each output, such as `("pos", (0,))` for `"pos[0]"`.
+    """
 
     scenario: Scenario
     outputs: tuple[str, ...]
     integer_outputs: tuple[str, ...]
+    entries: tuple[tuple[str, tuple[int, ...]], ...]
 
     @property
     def size(self) -> int:
@@ -203,12 +213,16 @@ class Call:
                 f"{{'time': t, {self.outputs[0]!r}: values}}."
             )
         names = list(fields or answer.keys())
-        if missing := [name for name in self.outputs if name not in names]:
+        pairs = zip(self.outputs, self.entries, strict=True)
+        keys = [
+            array if name not in names and array in names else name for name, (array, _) in pairs
+        ]
+        if missing := [key for key in keys if key not in names]:
             raise SimulationFailure(
                 f"the function returned no output {missing[0]!r}, only {names}."
             )
         time = answer["time"] if "time" in names else None
-        signals = {name: answer[name] for name in self.outputs}
+        signals = {key: answer[key] for key in keys}
         if self.scenario.rows.ndim == 2:
             return [(time, signals)]
         if time is None or np.ndim(next(iter(time))) == 0:
@@ -235,7 +249,11 @@ class Call:
         is_single = getattr(stamps, "dtype", None) == np.float32
         tolerance = grid[-1] * (3e-7 if is_single else TIME_TOLERANCE)
         time = grid if stamps is None else check_time(stamps, tolerance)
-        table = np.array([_one_for_each(time, *signal) for signal in signals.items()])
+        columns = (
+            (name, signals[name] if name in signals else _entry(name, signals[array], index))
+            for name, (array, index) in zip(self.outputs, self.entries, strict=True)
+        )
+        table = np.array([_one_for_each(time, *column) for column in columns])
         used = _samples_needed(time, grid[-1], tolerance)
         finite = np.isfinite(table[:, :used]).all(0) & np.isfinite(time[:used])
         if not finite.all():
@@ -294,9 +312,20 @@ def _as_vector(name: str, raw: Any) -> Float[np.ndarray, " stamps"]:
         raise SimulationFailure(f"{name!r} must hold real numbers: {error}.") from None
     if values.size == 0 or values.size != max(values.shape, default=0):
         raise SimulationFailure(
-            f"{name!r} has shape {values.shape}; return one value for each time stamp."
+            f"{name!r} has shape {values.shape}; return one value for each time stamp. For a "
+            f"vector, list its entries in `outputs`: '{name}[0]', '{name}[1]' and so on."
         )
     return values.ravel()
+
+
+def _entry(name: str, raw: Any, index: tuple[int, ...]) -> Float[np.ndarray, " stamps"]:
+    values: Any = np.ma.asarray(raw)
+    if values.ndim != 1 + len(index) or np.greater_equal(index, values.shape[1:]).any():
+        raise SimulationFailure(
+            f"the array for {name!r} has shape {values.shape}, and so no such entry. Return a row "
+            "for each time stamp."
+        )
+    return values[:, *index]
 
 
 def _one_for_each(time: np.ndarray, name: str, raw: Any) -> Float[np.ndarray, " stamps"]:

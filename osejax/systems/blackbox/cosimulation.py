@@ -110,7 +110,8 @@ class Cosimulation:
         """The ends of the steps: every output sample, every input jump, and enough between."""
         horizon = float(grid[-1])
         tolerance = horizon * TIME_TOLERANCE
-        jumps = interpolation == "constant" or not all(v.is_continuous for v in self.inputs)
+        jumps = interpolation in ("constant", "mixed")
+        jumps = jumps or not all(v.is_continuous for v in self.inputs)
         rows = row_times[row_times < horizon]
         if not self.inputs or (self.has_fixed_step and not jumps):
             rows = rows[:1]

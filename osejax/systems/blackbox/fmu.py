@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Float
 
 from osejax.errors import InputError, Notice, check_positive, unknown_name
-from osejax.signals.space import Bounds
+from osejax.signals.space import Bounds, InputSpace
 from osejax.signals.trace import Trace, check_names
+from osejax.signals.vectors import expanded
 from osejax.stl import load_requirements
 from osejax.systems.blackbox import fmu_values as values
 from osejax.systems.blackbox.call import SimulationFailure
@@ -38,6 +39,7 @@ class Fmu(BlackBox):
         self._description = description
         BlackBox.__init__(self, function, **settings)
         self._check_values()
+        self.space = self._with_choices(self.space)
 
     @property
     def settable(self) -> tuple[str, ...]:
@@ -62,14 +64,13 @@ class Fmu(BlackBox):
             variable = self._description.settable[name]
             if variable.is_integer and (nearest := variable.nearest([value])[0]) != value:
                 found.append(f"{name} cannot be {value:g}, so the FMU gets {nearest}.")
-        for name in self.space.searched:
-            if self._description.settable[name].is_integer:
-                found.append(f"{name} is searched as a real number, and the FMU gets it rounded.")
         if internal := self._description.internal_step:
             found += _between_steps("output samples", self.time, internal, "--output-step")
-            if self.space.names and self.space.interpolation == "constant":
-                found += _between_steps("input jumps", self.space.times, internal, "--segments")
-        return found
+            rows = self.space._rows
+            for form in (form for form in rows.forms if form.interpolation == "constant"):
+                jumps = rows.grid if form.dwell else form.times(rows.horizon)
+                found += _between_steps("input jumps", jumps, internal, "--segments")
+        return list(dict.fromkeys(found))
 
     @property
     def recorded(self) -> list[str]:
@@ -77,24 +78,26 @@ class Fmu(BlackBox):
         declared = by_name(self._description.outputs)
         return [name for name in self.outputs if name not in declared]
 
-    def replace(
-        self, *, step: float | None = None, record: Iterable[str] = (), **settings: Any
-    ) -> Self:
-        """Return a copy with another step, more outputs, or the settings of `BlackBox.replace`."""
+    def replace(self, *, step: float | None = None, **settings: Any) -> Self:
+        """Return a copy with another step, or with the settings of `BlackBox.replace`."""
         description = self._description
         settings["inputs"] = values.without_aliases(description, settings.get("inputs") or {})
         given = settings.get("parameters") or {}
         settings["parameters"] = values.parse_parameters(description, given)
-        changed = super().replace(**settings).recording(record)
+        changed = super().replace(**settings)
         changed._check_values()
+        changed = replaced(changed, space=changed._with_choices(changed.space))
         if step is None:
             return changed
         function = dataclasses.replace(self.function, step=check_positive("step", step))
         return replaced(changed, function=function)
 
-    def recording(self, names: Iterable[str]) -> Self:
-        """Return a copy that also records the variables with these names."""
-        outputs = tuple(dict.fromkeys([*self.outputs, *names]))
+    def _signals(self) -> dict[str, list[str]]:
+        return {n: ["a variable"] for n in (*self.outputs, *by_name(self._description.recordable))}
+
+    def _recording(self, names: Iterable[str]) -> Self:
+        names = [name for name in names if name not in self.outputs]
+        outputs = expanded([*self.outputs, *names], self._signals()) if names else self.outputs
         if outputs == self.outputs:
             return self
         variables, integer_outputs = _recorded(self._description, outputs)
@@ -109,7 +112,7 @@ class Fmu(BlackBox):
         """Simulate each input exactly once, after checking that the FMU can take it."""
         space = self.space
         try:
-            self.function.communication_points(self.time, space.times, space.interpolation)
+            self.function.communication_points(self.time, space.times, space._rows.interpolation)
         except SimulationFailure as error:
             raise InputError(str(error)) from None
         if np.shape(inputs)[1:] == space.shape:
@@ -132,13 +135,26 @@ class Fmu(BlackBox):
         own = {"record": self.recorded, "step": self.function.step}
         return super()._settings() | {name: value for name, value in own.items() if value}
 
-    def _notices(self, signals: Iterable[str]) -> list[str]:
-        if (wanted := self.recording(signals).outputs) != self.outputs:
-            raise InputError(
-                f"{wanted[-1]!r} is not recorded. Give load_fmu the requirements, or "
-                f"outputs={list(wanted)}."
-            )
-        return [*super()._notices(signals), *self.notices]
+    def _notices(self) -> list[str]:
+        return [*super()._notices(), *self.notices]
+
+    def _as_released(self, space: InputSpace) -> Self:
+        names = space.names, space.searched
+        is_own = names == (self.space.names, self.space.searched) and not any(space._choices)
+        is_own = is_own and self._with_choices(space) == self.space
+        return replaced(self, space=space) if is_own else self
+
+    def _with_choices(self, space: InputSpace) -> InputSpace:
+        """The space with a `Choice` for each integer, Boolean and enumeration."""
+        inputs, settable = by_name(self.function.inputs), self._description.settable
+        return space._changed(
+            {n: values.as_choice(n, inputs[n], extent) for n, extent in space.inputs.items()},
+            horizon=space.horizon,
+            segments=space.spacing,
+            interpolation=space.interpolation,
+            search={n: values.as_choice(n, settable[n], box) for n, box in space.search.items()},
+            output_step=self.output_step,
+        )
 
     def _identity(self) -> tuple[object, object]:
         with open(self.function.path, "rb") as archive:
@@ -190,10 +206,10 @@ def load_fmu(
 
     Args:
         path: The `.fmu` file.
-        inputs: Bounds that replace or complete those in the FMU, as in `{"u": (0, 1)}`. Integer,
-            Boolean and enumeration inputs are rounded to the nearest value that they can take.
+        inputs: Bounds that replace or complete those in the FMU, as in `{"u": (0, 1)}`; or a
+            `Choice` or an `Input`. Integers, Booleans and enumerations become choices.
         outputs: The variables to record, local ones included. Default: the FMU's outputs.
-            Those that `requirements` name are recorded too.
+            A search also records those that its formulas name.
         horizon: Seconds to simulate. Default: the length of the FMU's default experiment.
         segments: The number of rows in an input, or the time of each row. Default: 10.
         interpolation: `"constant"` (the default), `"linear"` or `"cubic"` between the rows.
@@ -216,10 +232,11 @@ def load_fmu(
     from osejax.systems.blackbox.cosimulation import Cosimulation
     from osejax.systems.blackbox.fmu_library import open_library
 
+    known = by_name(description.recordable)
     formulas = {} if requirements is None else load_requirements(requirements)
     named = [name for formula in formulas.values() for name in formula.signals]
     listed = by_name(description.outputs) if outputs is None else check_names("output", outputs)
-    recorded = tuple(dict.fromkeys([*listed, *named]))
+    recorded = expanded([*listed, *named], known)
     if not recorded and outputs is None and not require_bounds:
         recorded = tuple(by_name(v for v in description.locals if v.name != "time"))
     if not recorded and outputs is None:

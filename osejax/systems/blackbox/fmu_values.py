@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from osejax.errors import InputError, unknown_name
+from osejax.signals.inputs import Choice, Input, as_input, as_values, for_each_entry
 from osejax.signals.space import Bounds
 from osejax.signals.trace import check_names
 from osejax.systems.blackbox.fmu_description import Description, by_name
@@ -21,7 +22,8 @@ def input_bounds(inputs: Iterable["Variable"], given: Bounds, required: bool) ->
     """The bounds of each input: those given, or else the FMU's."""
     variables = by_name(inputs)
     bounds: dict[str, Any] = {name: _own_bounds(variable) for name, variable in variables.items()}
-    missing = [name for name in bounds if bounds[name] is None and name not in given]
+    declared = {name: as_input(given.get(name)) for name in bounds}
+    missing = [name for name in bounds if bounds[name] is None and declared[name].values is None]
     if missing and required:
         example = ", ".join(f"{name!r}: (LOW, HIGH)" for name in missing)
         raise InputError(
@@ -32,7 +34,27 @@ def input_bounds(inputs: Iterable["Variable"], given: Bounds, required: bool) ->
     for name in missing:
         start = dict(zip(variables[name].names, variables[name].start, strict=False)).get(name, 0)
         bounds[name] = start, start
-    return bounds | dict(given)
+    return {
+        name: each._with(bounds[name]) if each.values is None else each
+        for name, each in declared.items()
+    }
+
+
+def as_choice(name: str, variable: "Variable", extent: tuple[float, float]) -> Any:
+    """For an integer, a Boolean or an enumeration, the values that its bounds round to."""
+    if not variable.is_integer:
+        return extent
+    if not isinstance(choice := as_values(extent), Choice):
+        lower, upper = variable.nearest(extent)
+        levels = [level for level in variable.levels if lower <= level <= upper]
+        return Choice(levels or range(lower, upper + 1))
+    # If any of a range's values does not fit, one of the first few does not.
+    is_range = isinstance(choice.values, range)
+    for value in choice.values[: len(variable.levels) + 1] if is_range else choice.values:
+        if variable.nearest([value]) != [value]:
+            allowed = ", ".join(map(str, variable.levels)) or "whole numbers"
+            raise InputError(f"{name!r} cannot be {value:g}: the FMU allows {allowed}.")
+    return choice
 
 
 def without_aliases(description: Description, inputs: Bounds) -> Bounds:
@@ -45,14 +67,28 @@ def without_aliases(description: Description, inputs: Bounds) -> Bounds:
         for variable in description.inputs
         for alias, name in zip(variable.names, first[variable.key].names, strict=True)
     }
+    arrays = {v.name: v.names for v in description.inputs if v.names != (v.name,)}
+    given: list[tuple[str, Any]] = []
+    for name, box in inputs.items():
+        elements = arrays.get(name, ())
+        given += zip(elements, _for_elements(name, box, len(elements)), strict=True)
+        given += [] if elements else [(name, box)]
     bounds: dict[str, Any] = {}
-    for alias, box in inputs.items():
+    for alias, box in given:
         if alias not in known:
             raise unknown_name("input", alias, known)
         if known[alias] in bounds and not np.array_equal(bounds[known[alias]], box):
             raise InputError(f"{known[alias]!r} gets other bounds under an alias. Remove one.")
         bounds[known[alias]] = box
     return bounds
+
+
+def _for_elements(name: str, given: Any, count: int) -> list[Any]:
+    """What is given for a whole array, for each of its elements."""
+    if not count:
+        return []
+    values = for_each_entry(name, as_input(given).values, (count,))
+    return list(map(given._with, values)) if isinstance(given, Input) else values
 
 
 def search_bounds(description: Description, search: Bounds | Iterable[str]) -> Bounds:

@@ -17,6 +17,7 @@ from osejax.backend import usable_cores
 from osejax.errors import InputError, check_count, check_positive
 from osejax.signals.space import Bounds
 from osejax.signals.trace import Status, Trace
+from osejax.signals.vectors import split_entry
 from osejax.systems.blackbox.call import Call, Ending, Scenario
 from osejax.systems.blackbox.packing import pack_function
 from osejax.systems.blackbox.pool import Pool
@@ -48,8 +49,10 @@ class BlackBox(HostModel):
 
     Args:
         function: The simulator. Lambdas and functions from notebooks and scripts work too.
-        inputs: The bounds of each input signal, as in `{"throttle": (0, 100)}`.
-        outputs: The names of the outputs.
+        inputs: For each input signal its bounds, as in `{"throttle": (0, 100)}`, a `Choice` or an
+            `Input`.
+        outputs: The names of the outputs. For `["pos[0]", "pos[1]"]`, the function may return
+            `"pos"` with a row for each time stamp.
         horizon: The length of a simulation in seconds.
         batched: Whether the function simulates many inputs in one call. Inputs, parameters and
             outputs then have a leading batch axis, and a call that raises fails all its members.
@@ -164,7 +167,10 @@ class BlackBox(HostModel):
                 value = np.multiply.outer(value, np.ones(shape))
             (within if name in paths else parameters)[name] = _plain(value, batch)
         parameters = with_entries(parameters, within)
-        return Call(scenario_of(self, rows, parameters), self.outputs, self.integer_outputs)
+        entries = tuple(map(split_entry, self.outputs))
+        return Call(
+            scenario_of(self, rows, parameters), self.outputs, self.integer_outputs, entries
+        )
 
     def _make(self, calls: list[Call]) -> list[list[Ending]]:
         if self.executor is not None:

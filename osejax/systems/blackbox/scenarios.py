@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from osejax.signals.interpolation import coefficients
 from osejax.signals.trace import Stamps
+from osejax.signals.vectors import Shape
 from osejax.systems.blackbox.call import InputSignal, Scenario
 from osejax.systems.model import Model
 
@@ -18,20 +18,23 @@ def scenario_of(
     parameters: dict[str, PyTree],
 ) -> Scenario:
     """What a model's function is given for these rows and parameters."""
-    xp, times, interpolation = (
-        rows.__array_namespace__(),
-        model.space.times,
-        model.space.interpolation,
-    )
-    # `coefficients` treats each column alike, so a batch passes as more columns.
-    by_segment = xp.moveaxis(rows, -2, 0)
-    flat = xp.stack(coefficients(times, by_segment.reshape(len(times), -1), interpolation))
-    powers = xp.moveaxis(flat.reshape(len(flat), *by_segment.shape), 1, -1)
+    xp, space = rows.__array_namespace__(), model.space
+    times, powers = space.times, space._rows.powers(xp.moveaxis(rows, -2, 0))
+    columns = xp.moveaxis(xp.moveaxis(xp.stack(powers), -1, 0), 2, -1)
+    if xp is np:  # a simulator may restart its solver at each row
+        needed = space._rows.needed(rows)  # type: ignore[arg-type]
+        times, rows, columns = times[needed], rows[..., needed, :], columns[..., needed]
+
+    def vector(own: Any, shape: Shape) -> Any:
+        return xp.moveaxis(own.reshape(*shape, *own.shape[1:]), len(shape), 0)
+
     signals = {
-        name: InputSignal(times, powers[..., column, :])
-        for column, name in enumerate(model.space.names)
+        name: InputSignal(times, own, own.ndim - rows.ndim)
+        for name, own in space._grouped(columns, vector).items()
     }
-    return Scenario(signals, parameters, model.time, xp.array(rows), times, interpolation)
+    return Scenario(
+        signals, parameters, model.time, xp.array(rows), times, space._rows.interpolation
+    )
 
 
 def _flatten(scenario: Scenario) -> tuple[tuple[PyTree, ...], tuple[Any, ...]]:
@@ -49,5 +52,7 @@ def _unflatten(static: tuple[Any, ...], children: tuple[PyTree, ...]) -> Scenari
 # So that a simulator may be jitted, or hand its scenario to `diffeqsolve` as `args`.
 jax.tree_util.register_pytree_node(Scenario, _flatten, _unflatten)
 jax.tree_util.register_pytree_node(
-    InputSignal, lambda u: ((u.times, u._powers), None), lambda _, parts: InputSignal(*parts)
+    InputSignal,
+    lambda u: ((u.times, u._powers), u._axes),
+    lambda axes, parts: InputSignal(parts[0], parts[1], axes),
 )

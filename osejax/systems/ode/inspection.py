@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,19 +12,28 @@ from jaxtyping import Array, PyTree
 
 from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.trace import check_names
+from osejax.signals.vectors import Shape, picked
 from osejax.systems.mistakes import call_explained
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Guard, Rule
 from osejax.systems.ode.jaxprs import depends_on_arguments, possible_values
 from osejax.systems.ode.nesting import flattened, holds_entries, leaves_of, nested
-from osejax.systems.ode.state import State, elements, initial_state, is_whole
+from osejax.systems.ode.state import State, elements, initial_state, inputs_by_name, is_whole
 from osejax.trees import is_key
 
 _SPLIT_COMPLEX = "Keep the real and the imaginary part apart, as two real numbers."
 
 
-def inspect_system(system: Equations) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The state's names and the continuous ones, found without compiling or computing."""
+class Inspection(NamedTuple):
+    """The state's names, the continuous ones, and the shape of each output."""
+
+    state_names: tuple[str, ...]
+    continuous: tuple[str, ...]
+    output_shapes: dict[str, Shape]
+
+
+def inspect_system(system: Equations) -> Inspection:
+    """What the rules show, without compiling or computing."""
     found = []
 
     def probe(values: dict[str, PyTree]) -> None:
@@ -33,13 +42,13 @@ def inspect_system(system: Equations) -> tuple[tuple[str, ...], tuple[str, ...]]
                 values[name] = values[name].astype(float)
         rules = _Rules(system, values)
         rules.check_limits()
-        rules.check_outputs()
+        shapes = rules.output_shapes()
         for index, logic in enumerate(system.sampled):
             rules.check_changes(f"sampled[{index}].update", logic.update)
         for index, guard in enumerate(system.guards):
             rules.check_guard(f"guards[{index}]", guard)
         rules.check_searched()
-        found.append((tuple(sorted(rules.x)), tuple(sorted(rules.continuous))))
+        found.append(Inspection(tuple(sorted(rules.x)), tuple(sorted(rules.continuous)), shapes))
 
     eqx.filter_eval_shape(probe, dict(system.parameters))
     return found[0]
@@ -65,7 +74,7 @@ class _Rules:
 
     def __init__(self, system: Equations, values: dict[str, PyTree]) -> None:
         self.system, self.p, self.t = system, values, jnp.zeros(())
-        self.u = dict.fromkeys(system.space.names, self.t)
+        self.u = inputs_by_name(system.space, [self.t] * len(system.space.names))
         self.written = self._written()
         defaults = self._defaults()
         self.x = initial_state(defaults, values, ())
@@ -89,25 +98,25 @@ class _Rules:
             if not lower <= upper:
                 raise InputError(f"the limits of {name!r} are reversed: put the lower first.")
 
-    def check_outputs(self) -> None:
+    def output_shapes(self) -> dict[str, Shape]:
         known = {**self.u, **elements(self.x, self.system.outputs), **self.x}
         if self.system.output is not None:
             computed = self._call("output", self.system.output, self.x)
             known |= _as_dict("output", computed, "values, by output name")
-        for name in self.system.outputs:
-            if name not in known:
+        shapes = {}
+        for name in self.system._without(self.system._recorded).outputs:
+            if (value := picked(known, name)) is None and name not in known:
                 raise InputError(
                     f"{unknown_name('output', name, known)} An output is a state entry, an "
                     "input, or a value that `output` returns."
                 )
-            value = _as_real(f"output {name!r}", known[name])
+            value = _as_real(f"output {name!r}", value)
             if is_key(value):
                 raise InputError(f"output {name!r} is a random key. Output a number drawn from it.")
-            if value.ndim:
-                raise InputError(
-                    f"output {name!r} has shape {value.shape}. Outputs are scalars: "
-                    "give each entry a name in `output`."
-                )
+            if not value.size:
+                raise InputError(f"output {name!r} is an empty array. Leave it out.")
+            shapes[name] = value.shape
+        return shapes
 
     def check_changes(self, label: str, rule: Rule) -> None:
         changes = self._call(label, rule, self.x, changes_state=True)
@@ -152,22 +161,28 @@ class _Rules:
 
     def check_searched(self) -> None:
         for name in self.system.space.searched:
+            choice = self.system.space._choice(name)
             if is_key(self.x.get(name)):
                 raise InputError(
                     f"state {name!r} is a random key, but the search chooses real numbers. Search "
                     "a parameter, and make the key from p['seed'].astype(int) in a state function."
                 )
+            if choice:
+                values = choice._bounds if choice._is_whole else choice.values
+                for value in values if name in self.x else ():
+                    check_initial_value(name, self.x[name], value)
+                continue
             if name in self.x and is_whole(self.x[name]):
                 raise InputError(
                     f"state {name!r} starts as {_kind(self.x[name])}, but the search chooses real "
-                    "numbers. Write its initial value with a decimal point, as in 1.0; or search "
-                    "a parameter, and round that in a state function."
+                    "numbers. Search a Choice, or write its initial value with a decimal point, "
+                    "as in 1.0."
                 )
             default = self.system.parameters.get(name)
             if eqx.is_array_like(default) and np.result_type(default) == np.bool_:
                 _notify(
-                    f"parameter {name!r} is a Boolean, but the search chooses real numbers. Write "
-                    f"it as 1.0, and test p[{name!r}] > 0.5."
+                    f"parameter {name!r} is a Boolean, but the search chooses real numbers. Search "
+                    "it over (False, True)."
                 )
 
     def _check_when(self, label: str, rule: Rule, condition: Array) -> None:

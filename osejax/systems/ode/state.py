@@ -1,12 +1,13 @@
 """A system's state: a dict of arrays, each of which keeps its type and shape."""
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PyTree
 
+from osejax.signals.space import InputSpace
 from osejax.trees import is_key
 
 State = dict[str, PyTree]
@@ -26,6 +27,11 @@ def initial_state(
 def assign(x: State, changes: Mapping[str, PyTree]) -> State:
     """The state with some entries replaced."""
     return x | {name: _like(x[name], value) for name, value in changes.items()}
+
+
+def inputs_by_name(space: InputSpace, columns: Sequence[Array]) -> State:
+    """The `u` that rules get, from the value of each column."""
+    return space._grouped(columns, lambda own, shape: jnp.stack(own).reshape(shape))
 
 
 def elements(x: State, names: Iterable[str]) -> State:

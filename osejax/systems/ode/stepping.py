@@ -10,8 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from osejax.signals.interpolation import coefficients, polynomial, segment_at
+from osejax.signals.interpolation import polynomial, segment_at
+from osejax.signals.rows import POWERS
 from osejax.signals.trace import Status
+from osejax.signals.vectors import picked
 from osejax.systems.ode.branches import When
 from osejax.systems.ode.controllers import control_for
 from osejax.systems.ode.equations import Equations
@@ -22,7 +24,7 @@ from osejax.systems.ode.hints import tied_to
 from osejax.systems.ode.jaxprs import depends_on_arguments, row_at, tabulate
 from osejax.systems.ode.schedule import as_written, plan_steps
 from osejax.systems.ode.solvers import explicit_stages
-from osejax.systems.ode.state import State, any_of, assign, elements
+from osejax.systems.ode.state import State, any_of, assign, elements, inputs_by_name
 from osejax.trees import row_of, select
 
 BySegment = Callable[[Int[Array, ""]], Bound]  # a rule, with the inputs of a segment filled in
@@ -104,10 +106,7 @@ class Stepper:
         self.steps = steps = _plan(system, _guards_read_inputs(system, initial, parameters))
         self.usual = float(steps.length.max()) / system.refinement
         self._initial, self._control = initial, _control(system)
-        self._segments: tuple[Any, ...] = (
-            space.times,
-            *coefficients(space.times, rows, space.interpolation),
-        )
+        self._segments: tuple[Any, ...] = (space.times, *space._rows.powers(rows))
 
         time, segments = as_written(system.time), segment_at(space.times, system.time)
         known = time.size - len(steps.start)
@@ -213,12 +212,12 @@ class Stepper:
         return functools.partial(self._call, rule, row_at(self._segments, segment))
 
     def _call(self, rule: Rule, segment: tuple[Array, ...], t: Array, x: State) -> PyTree:
-        since, *powers = segment
-        u = {
-            name: polynomial([power[i] for power in powers], t - since)
-            for i, name in enumerate(self.system.space.names)
-        }
-        return rule(t, dict(x), u, dict(self._parameters))
+        (since, *powers), space = segment, self.system.space
+        columns = [
+            polynomial([power[i] for power in powers[: POWERS[form.interpolation]]], t - since)
+            for i, form in enumerate(space._rows.forms)
+        ]
+        return rule(t, dict(x), inputs_by_name(space, columns), dict(self._parameters))
 
     def _tabulated(self, rule: Rule, read: Int[np.ndarray, "*steps"]) -> Any:
         table, rows = self._segments, np.arange(len(self._segments[0]))
@@ -249,7 +248,7 @@ def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, PyTre
     rules = [rule for g in system.guards for rule in (g.condition, g.reset, g.when) if rule]
     return bool(rules) and depends_on_arguments(
         lambda u: [rule(zero, dict(x), dict(u), dict(parameters)) for rule in rules],
-        dict.fromkeys(system.space.names, zero),
+        inputs_by_name(system.space, [zero] * len(system.space.names)),
     )
 
 
@@ -274,4 +273,5 @@ def _outputs(system: Equations, t: Array, x: State, u: Any, parameters: PyTree) 
         **x,
         **(system.output(t, dict(x), dict(u), parameters) if system.output is not None else {}),
     }
-    return [jnp.asarray(known[name], float) for name in system.outputs]
+    values = (picked(x if name in system._recorded else known, name) for name in system.outputs)
+    return [jnp.asarray(value, float) for value in values]

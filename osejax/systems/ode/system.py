@@ -21,8 +21,9 @@ from osejax.systems.ode.inspection import check_initial_value, inspect_system
 from osejax.systems.ode.integration import integrate
 from osejax.systems.ode.nesting import flattened, holds_entries, leaves_of, on_flat_state
 from osejax.systems.ode.solvers import explicit_stages
-from osejax.systems.ode.state import State, any_of, initial_state, is_whole
-from osejax.trees import replaced
+from osejax.systems.ode.state import State, any_of, initial_state, inputs_by_name, is_whole
+from osejax.systems.recording import signal_names
+from osejax.trees import is_key, replaced
 
 REPLAY_REFINEMENT = 5
 
@@ -43,6 +44,7 @@ class System(Equations):
             `"cart.x"`. `parameters=` and `search=` accept the names of state entries too.
         vector_field: `(t, x, u, p) -> {state name: derivative}`. Default: all entries are discrete.
         output: `(t, x, u, p) -> {output name: value}`, for outputs that are not state entries.
+            An output that is an array gives a signal for each entry, such as `"pos[0]"`.
         limits: Bounds that continuous state entries saturate at, as in Simulink's integrator.
         sampled: Logic that runs periodically.
         guards: Transitions that are located within a step.
@@ -103,14 +105,15 @@ class System(Equations):
                 "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."
             )
         try:
-            self.state_names, self.continuous = inspect_system(self)
+            self.state_names, self.continuous, shapes = inspect_system(self)
         except InputError as error:  # perhaps written for 0.1, which made a NamedTuple an array
             given = self.state
             self.state = (lambda p: _plain(given(p))) if callable(given) else _plain(given)
             try:
-                self.state_names, self.continuous = inspect_system(self)
+                self.state_names, self.continuous, shapes = inspect_system(self)
             except InputError:
                 raise error from error.__cause__
+        self.outputs, self.integer_outputs = self._entry_outputs(shapes)
         holders = [name for name in self.parameters if holds_entries(name, self.state_names)]
         if holders:  # or is it that the state's own names hold a dot?
             initial = eqx.filter_eval_shape(self._written_state, self.parameters)
@@ -169,7 +172,7 @@ class System(Equations):
         values = self._values(parameters)
         flat, state = self._flat(values)
         row = jnp.asarray(inputs, float)[0]
-        t, u = row.sum(), dict(zip(self.space.names, row, strict=True))
+        t, u = row.sum(), inputs_by_name(self.space, list(row))
         x = tied_to(t, state)
         rules = [flat.vector_field, flat.output, *(logic.update for logic in flat.sampled)]
         rules += [rule for g in flat.guards for rule in (g.condition, g.reset, g.when)]
@@ -177,6 +180,15 @@ class System(Equations):
             state,
             *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None),
         ]
+
+    def _state_signals(self) -> dict[str, bool]:
+        state = eqx.filter_eval_shape(self._initial_state, self.parameters)
+        return {
+            signal: is_whole(entry)
+            for name, entry in state.items()
+            if not is_key(entry) and entry.dtype.kind != "c"
+            for signal in signal_names(name, entry.shape)
+        }
 
     def _marks_divergence(self) -> bool:
         return type(self).run is System.run

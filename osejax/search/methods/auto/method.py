@@ -140,7 +140,7 @@ class Auto(Method):
     def _distance(
         self, problem: Problem, batch: Batch, scale: Float[Array, " predicates"]
     ) -> Float[Array, "batch aims"]:
-        return violation_distance(problem.formulas, batch.traces, scale)
+        return violation_distance(problem._implications, batch.traces, scale)
 
     def _no_leads(self, problem: Problem, key: Array) -> Leads:
         values = len(problem.model.outputs) * problem.model.time.size
@@ -176,7 +176,7 @@ def _scaled_robustness(
     problem: Problem, batch: Batch, scale: Float[Array, " predicates"]
 ) -> Float[Array, "aims batch"]:
     """The robustness in units of each requirement's typical predicate."""
-    every = predicates(problem.formulas)
+    every = predicates(problem._implications)
     rows = [[every.index(own) for own in predicates(formula)] for formula in problem.formulas]
     typical = jnp.stack([scale[np.array(own)].mean() if own else 1.0 for own in rows])
     return jnp.nan_to_num(batch.robustness / typical[problem.aims], posinf=0).T

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from osejax.search.methods.perturbation import perturb
@@ -25,28 +26,29 @@ def mutate(
 ) -> Float[Array, " size"]:
     """Apply entry `kind` of `MUTATIONS`. `step` sizes those that move by a small amount."""
     cauchy_key, normal_key, uniform_key = jax.random.split(key, 3)
-    parent, (segments, inputs) = family.parent, space.shape
+    parent, layout = family.parent, space._layout
+    segments, inputs = len(layout.times), layout.inputs
     noise = jax.random.normal(normal_key, parent.shape)
-    draws = jax.random.uniform(uniform_key, (8 + 2 * len(space.bounds),))
+    draws = jax.random.uniform(uniform_key, (8 + 2 * (inputs + layout.size - layout.cut),))
     (length, start, coin, factor, *_), (picks, levels) = draws[:8], draws[8:].reshape(2, -1)
 
     # A run of segments, short ones being likelier, in one or more of the inputs.
     count = jnp.floor((segments + 1.0) ** length).astype(int)
     first = jnp.floor(start * (segments + count - 1)).astype(int) - count + 1
     index = jnp.arange(segments)
-    run = (index >= first) & (index < first + count)
+    run = (layout.reach >= first) & (index[:, None] < first + count)
     chosen = (picks < 0.5) | (picks == picks.min())
 
-    def spread(by_name: Array, by_segment: Array) -> Array:
-        return space.join(by_name[:inputs] * by_segment[:, None], by_name[inputs:])
+    def spread(by_name: Array, by_segment: Array | np.ndarray) -> Array:
+        return space.join(by_name[:inputs] * by_segment, by_name[inputs:])
 
-    everywhere = jnp.ones(segments, bool)
+    everywhere = jnp.ones((segments, 1), bool)
     patch = spread(chosen, run)
     rows, searched = space.split(parent)
     lag = jnp.where(coin < 0.5, 1, -1) * jnp.floor((segments / 4 + 1) ** factor).astype(int)
     delayed = rows[jnp.clip(jnp.where(index >= first, index - lag, index), 0, segments - 1)]
     donor = jnp.where(coin < 0.5, family.siblings[0], family.stranger)
-    offsets = jnp.concatenate([noise[:inputs], noise[segments * inputs :]])
+    offsets = jnp.concatenate([noise[:inputs], noise[layout.cut :]])
     children = (
         perturb(cauchy_key, parent),
         jnp.where(patch, spread(jnp.clip(2 * levels - 0.5, 0, 1), everywhere), parent),

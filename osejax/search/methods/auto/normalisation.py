@@ -26,7 +26,7 @@ class Normalisation(NamedTuple):
     def empty(cls, problem: Problem) -> Self:
         """A normalisation that has seen nothing."""
         values = jnp.zeros(len(problem.model.outputs) * problem.model.time.size)
-        return cls(jnp.int32(0), jnp.ones(len(predicates(problem.formulas))), values, values)
+        return cls(jnp.int32(0), jnp.ones(len(predicates(problem._implications))), values, values)
 
     @property
     def ready(self) -> Bool[Array, ""]:
@@ -43,7 +43,7 @@ class Normalisation(NamedTuple):
         shift = values.mean(1, where=batch.ok) - self.mean
         variance = (1 - share) * (self.variance + share * shift**2)
         variance += share * values.var(1, where=batch.ok)
-        scale = predicate_scales(problem.formulas, batch.traces)
+        scale = predicate_scales(problem._implications, batch.traces)
         pooled = Normalisation(self.successes + added, scale, self.mean + share * shift, variance)
         return select(self.ready | (added == 0), self, pooled)
 
