@@ -65,7 +65,7 @@ def replayed(model: Model, requirements: "Spec | None", outcome: Outcome) -> Sna
     seen, counters = jax.tree.map(
         lambda *rows: np.concatenate(rows), *((run._tallies, run._counters) for run in runs)
     )
-    backend = CompiledBackend(task, model)
+    backend = CompiledBackend(task, task.model)  # type: ignore[arg-type]
     by_job = [_of_job(task, run, job) for run in runs for job in range(task.jobs_per_run)]
     record = backend.completed(seen, _first_violations(backend, runs, by_job), by_job)
     notices = [*backend.notices(runs[0].library, runs[0].simulations), *_lost(task, seen, record)]

@@ -70,11 +70,7 @@ def as_stored(model: Model, path: Path | None) -> Model:
     """The model with the space of the job in a folder, if 0.1 made that of the same settings."""
     if path is None or not path.is_dir() or not (manifest := Folder(path).manifest):
         return model
-    return (
-        model._as_released(space_from(manifest["job"]))
-        if manifest["format_version"] == 1
-        else model
-    )
+    return model._as_released(space_from(manifest["job"]))
 
 
 def result_files(result: Result) -> Iterator[tuple[str, Writer]]:

@@ -81,13 +81,18 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], same_versions: bo
 
 def _in_words(name: str, old: Any, new: Any) -> str:
     if name in ("requirements", "inputs", "searched") and isinstance(old, list):
-        old, new = ({e["name"]: [*e.values()][1:] for e in entries} for entries in (old, new))
+        old, new = ({e["name"]: _details(e) for e in entries} for entries in (old, new))
         if list(old) != list(new):
             old, new = list(old), list(new)
     if isinstance(old, dict) and isinstance(new, dict):
         name = next((key for key in old | new if old.get(key) != new.get(key)), name)
         old, new = old.get(name), new.get(name)
     return f"it has {name} = {_brief(old)}, not {_brief(new)}"
+
+
+def _details(entry: dict[str, Any]) -> list[Any]:
+    plain = ("formula", "lower", "upper")
+    return [v if key in plain else f"{key} {v}" for key, v in entry.items() if key != "name"]
 
 
 def _brief(value: Any) -> str:

@@ -1,4 +1,4 @@
-"""A trace that breaks an assumption is no counterexample, and a search is led to those that meet it."""
+"""A trace that breaks an assumption is no counterexample, and searches are led to meet it."""
 
 import json
 
@@ -234,7 +234,9 @@ def test_the_pure_core_takes_assumptions():
 
     def worst(k):
         options = {"parameters": {"k": k}, "method": "nonuniform", "budget": 200}
-        return osejax.worst_case(model, spec, assume="always (a <= 1)", **options)
+        return osejax.worst_case(
+            model.replace(segments=1), spec, assume="always (a <= 1)", **options
+        )
 
     assert jax.value_and_grad(worst)(2.0) == pytest.approx((-15, -10), rel=1e-5)
     library = osejax.explore(model, budget=300, assume="always (y > -1)")

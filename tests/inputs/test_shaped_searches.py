@@ -168,7 +168,7 @@ def test_a_seed_a_delay_and_a_gear_are_searched_as_choices():
     )
     draws = [float(jax.random.uniform(jax.random.key(seed))) for seed in range(20)]
     result = osejax.falsify(model, "always (y < 0)", "nonuniform", budget=500, worst=True)
-    assert list(result)[0].parameters == {"seed": np.argmax(draws), "delay": 2, "gear": 2}
+    assert next(iter(result)).parameters == {"seed": np.argmax(draws), "delay": 2, "gear": 2}
     assert result.runs[0].exhausted and result.simulations == 160
 
 

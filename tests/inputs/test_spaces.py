@@ -1,4 +1,4 @@
-"""Every point decodes to an admissible input, the limits are reachable, and bad shapes are refused."""
+"""Every point decodes to an admissible input, limits are reachable, and bad shapes are refused."""
 
 import jax.numpy as jnp
 import numpy as np

@@ -142,7 +142,7 @@ class Fmu(BlackBox):
         names = space.names, space.searched
         is_own = names == (self.space.names, self.space.searched) and not any(space._choices)
         is_own = is_own and self._with_choices(space) == self.space
-        return replaced(self, space=space) if is_own else self
+        return replaced(self, space=space._whole()) if is_own else self
 
     def _with_choices(self, space: InputSpace) -> InputSpace:
         """The space with a `Choice` for each integer, Boolean and enumeration."""
