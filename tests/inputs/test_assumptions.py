@@ -10,7 +10,6 @@ import pytest
 import osejax
 from osejax import Choice, Input, InputError, Notice
 from osejax.cli import app
-from osejax.search import METHODS
 from osejax.search.task import make_task
 
 slow = pytest.mark.slow
@@ -201,16 +200,18 @@ def test_a_violation_whose_replay_breaks_the_assumption_is_rejected():
 
 
 @slow
-@pytest.mark.parametrize("method", [m for m in METHODS if m not in ("uniform", "nonuniform")])
+@pytest.mark.parametrize(
+    "method", ["auto", "ose", "random-graph", "hill-climb", "de", "cmaes", "gradient"]
+)
 def test_methods_are_steered_to_an_assumption_on_outputs(method):
-    """About one uniform input in 10,000 is a counterexample."""
-    assume, spec = "always (y > -1) and always[4,6] (y > 4)", {"R": "always[10,10] (y > 0)"}
-    result = osejax.falsify(system(), spec, method, budget=3000, runs=3, assume=assume)
-    shares = [run.met_assumption / run.simulations for run in result.runs]
-    assert result.falsified or min(shares) > 0.02
-    for verdict in (run["R"] for run in result.runs if run["R"].trace is not None):
-        assert osejax.stl.satisfied(assume, verdict.trace)
-        assert verdict.robustness == verdict.trace["y"][-1]
+    """Two uniform inputs in 100,000 meet it, and one of twelve of those is a counterexample."""
+    assume, spec = "always[4,8] (abs(y - 6) < 0.3)", {"R": "always[10,10] (y > -1)"}
+    result = osejax.falsify(system(), spec, method, budget=3000, runs=5, assume=assume)
+    found = [run["R"] for run in result.runs if run["R"].falsified]
+    assert len(found) >= 3
+    for verdict in found:
+        y = 2 * verdict.input.cumsum()
+        assert abs(y[1:4] - 6).max() < 0.3 and verdict.robustness == pytest.approx(y[4] + 1)
 
 
 @slow

@@ -10,6 +10,7 @@ from osejax.search.library import Library
 from osejax.search.method import Method, Points, Problem
 from osejax.search.methods.ose import OVERSHOOT, first_least
 from osejax.search.methods.targets import for_each_target
+from osejax.signals.trace import Status
 from osejax.systems.model import Model
 
 Depths = Int[Array, " capacity"]
@@ -42,9 +43,13 @@ class RRT(Method):
         """The slot and the depth of the node nearest to a random target. Depth 0 is the root."""
         depth_key, target_key = jax.random.split(key)
         segments = len(library.space._layout.times)
-        deepest = jnp.where(depths == _ANY_DEPTH, segments, depths) * library.usable
+        usable = library.usable
+        if library.shortfall is not None:  # the one trace that is nearest to an assumption is no tree
+            is_met = (usable & (library.shortfall == 0)).any()
+            usable = jnp.where(is_met, usable, library.status == Status.OK)
+        deepest = jnp.where(depths == _ANY_DEPTH, segments, depths) * usable
         depth = jax.random.randint(depth_key, (), 0, jnp.minimum(deepest.max() + 1, segments))
-        nodes = library.usable & ((depths == depth) | (depths == _ANY_DEPTH))
+        nodes = usable & ((depths == depth) | (depths == _ANY_DEPTH))
         values: Float[Array, "outputs capacity"] = library.values[:, self.ends(library)[depth]]
         lower = jnp.where(nodes, values, jnp.inf).min(1, keepdims=True)
         width = jnp.where(nodes, values, -jnp.inf).max(1, keepdims=True) - lower
