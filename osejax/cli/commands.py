@@ -52,7 +52,7 @@ Interpolation = Annotated[
 ]
 Parameters = Annotated[
     list[str] | None,
-    option("--param", "NAME=VALUE", "Set a parameter or an initial condition. Repeatable."),
+    option("--param", "NAME=VALUE", "Set a parameter, of the model or of a formula. Repeatable."),
 ]
 Timeout = Annotated[
     float | None, option("--timeout", "SECONDS", "A black box's time limit for a simulation.")
@@ -77,7 +77,11 @@ class Falsify:
     model_name: ModelName
     specs: Annotated[
         list[str] | None,
-        option("--spec", "S", "A formula, file or requirement's name. Repeatable. Default: all."),
+        option(
+            "--spec",
+            "S",
+            "A formula, a file, FILE:NAME or a model's requirement. Repeatable. Default: all.",
+        ),
     ] = None
     method: Annotated[
         str,
@@ -195,7 +199,7 @@ class Simulate:
 class Monitor:
     """Judge a recorded trace against requirements."""
 
-    spec: Annotated[str, argument("SPEC", "A formula, or a file of requirements.")]
+    spec: Annotated[str, argument("SPEC", "A formula, a file of them, or FILE:NAME.")]
     trace: Annotated[
         str, argument("TRACE.csv", "CSV, Parquet, .xlsx or .mat, or - for standard input.")
     ]
@@ -206,6 +210,9 @@ class Monitor:
     time_column: TimeColumn = None
     hold: Hold = False
     sheet: Sheet = None
+    parameters: Annotated[
+        list[str] | None, option("--param", "NAME=VALUE", "Set a formula's parameter. Repeatable.")
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)

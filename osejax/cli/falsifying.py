@@ -49,11 +49,12 @@ def falsify(given: commands.Falsify) -> int:
     if given.plot is not None:
         _check_plot_path(given.plot, given.out)
     with streams.prints_diverted(), contextlib.ExitStack() as stack:
-        job = open_job(given.model_name, model_settings, given.specs)
+        job = open_job(given.model_name, model_settings, given.specs, given.assumptions)
         if given.method in METHODS:
             stack.enter_context(programs_kept())
         result = osejax.falsify(
-            *job,
+            job.model,
+            job.requirements,
             chosen,
             key=given.seed,
             budget=given.budget,
@@ -66,7 +67,7 @@ def falsify(given: commands.Falsify) -> int:
             progress=not given.quiet,
             repeat=given.repeat,
             worst=given.worst,
-            assume=given.assumptions or None,
+            assume=job.assumptions,
         )
     for notice in result.notices:
         streams.notify(notice)

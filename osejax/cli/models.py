@@ -3,7 +3,8 @@
 import os
 import re
 from collections.abc import Callable, Iterable
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
@@ -12,9 +13,11 @@ from osejax.cli import options
 from osejax.cli.loading import load_model_file
 from osejax.errors import InputError, unknown_name
 from osejax.models import BENCHMARKS
-from osejax.stl import load_requirements
+from osejax.stl import Formula
+from osejax.stl.syntax.requirements import Loaded
 from osejax.systems.blackbox import BlackBox, load_fmu
 from osejax.systems.blackbox.fmu import Fmu
+from osejax.systems.blackbox.fmu_description import read_description
 from osejax.systems.model import Model
 from osejax.systems.ode.system import System
 
@@ -36,24 +39,64 @@ def parse_parameters(model_name: str, entries: Iterable[str] | None) -> dict[str
     return values
 
 
-def open_job(name: str, settings: dict[str, Any], specs: list[str] | None) -> tuple[Model, Any]:
-    """The model and the requirements to check. An FMU records the variables that they name."""
-    if not specs or not _is_fmu(name):
-        return open_model(name, settings), specs or None
-    requirements = load_requirements(specs)  # once, as a file may be a pipe
-    return open_model(name, settings | {"requirements": requirements}), requirements
+class CommandJob(NamedTuple):
+    """A model, with the requirements and the assumptions that the options give, if any."""
+
+    model: Model
+    requirements: dict[str, Formula] | None
+    assumptions: dict[str, Formula] | None
+
+
+def open_job(
+    name: str, settings: dict[str, Any], specs: list[str] | None, assumptions: list[str] | None
+) -> CommandJob:
+    """`--param` sets what the model has, and else the formulas' parameters."""
+    given, found = settings.get("parameters", {}), None if _is_fmu(name) else _find(name)
+    own = _variables(name) if found is None else {*found._signals(), *found._defaults()}
+    known = None if found is None else found.requirements
+    offered = {k: n for k, v in given.items() if k not in own and (n := _number(v)) is not None}
+
+    def read(spec: Any, known: Any) -> Loaded | None:  # just once, as a file may be a pipe
+        return Loaded(spec, known, offered, None) if spec else None
+
+    loaded = read(specs, known) if specs else read(known, None), read(assumptions, known)
+    taken = {key for each in loaded if each for key in each.parameters.taken}
+    settings = options.given(
+        **settings | {"parameters": {k: given[k] for k in given if k not in taken}}
+    )
+    if found is None and loaded[0]:  # an FMU may have no outputs but those that they name
+        settings["requirements"] = loaded[0].requirements
+    model = open_model(name, settings, found=found)
+    for each in filter(None, loaded):
+        each.check(model._signals())
+    return CommandJob(model, *(each.requirements if each else None for each in loaded))
+
+
+def _variables(path: str) -> set[str]:
+    description = read_description(Path(path))
+    variables = (*description.parameters, *description.recordable)
+    return {name for variable in variables for name in (variable.name, *variable.names)}
+
+
+def _number(value: str | float) -> float | None:
+    try:
+        return float(value)
+    except ValueError:
+        return None
 
 
 def open_model(
     name: str,
     settings: dict[str, Any],
     *,
+    found: Model | None = None,
     needs_bounds: bool = True,
     as_written: Callable[[Model], None] = lambda model: None,
 ) -> Model:
     """The model that `name` stands for, with `settings` for its `replace` applied.
 
-    `as_written` is shown the model with its own parameters and step.
+    `found` is that model, if it is loaded already. `as_written` is shown the model with its own
+    parameters and step.
     """
     parameters, search = settings.get("parameters", {}), settings.get("search", {})
     for both in parameters.keys() & search.keys():
@@ -64,7 +107,7 @@ def open_model(
         fmu: Any = load_fmu(name, require_bounds=needs_bounds, **settings)
         as_written(fmu.as_exported())
         return fmu.replace(fused=fused, record=record)
-    as_written(model := _find(name))
+    as_written(model := _find(name) if found is None else found)
     for setting in ("timeout", "workers"):
         if setting in settings and not isinstance(model, BlackBox):
             raise InputError(

@@ -9,6 +9,7 @@ def monitor(given: commands.Monitor) -> int:
     result = osejax.monitor(
         given.spec,
         options.input_path(given.trace),
+        parameters=options.parse_values("--param", given.parameters),
         delimiter=given.delimiter,
         decimal=given.decimal,
         time_column=given.time_column,

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,8 +15,35 @@ from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, evaluate, robustness, violated_by_cut
 from osejax.stl.semantics.checks import check
 from osejax.stl.semantics.endings import counts, ended_early
+from osejax.systems.recording import with_echoes
 
 _ROUNDINGS = 16  # the least error that a kept trace is taken to have, in units of the last place
+
+
+def signals(library: Library, replayed: Iterable[Verdict]) -> list[str]:
+    """What a formula may name: the kept outputs, and the inputs that no other output hides."""
+    outputs = {name for v in replayed if v.trace is not None for name in v.trace.names}
+    return [*library.outputs, *(name for name in library.space.names if name not in outputs)]
+
+
+def with_inputs(library: Library, named: Mapping[str, Formula]) -> Library:
+    """The library with the inputs that the formulas read as further outputs."""
+    read = dict.fromkeys(name for formula in named.values() for name in formula.signals)
+    if not (names := [name for name in read if name not in library.outputs]):
+        return library
+    space, count = library.space, len(library)
+    whole = [name for name in names if (choice := space._choice(name)) and choice._is_whole]
+    rows = space.decode(np.asarray(library.points)[:count])[0]
+    blank = Trace(library.stamps, {}, status=np.zeros(count))
+    echoes = with_echoes(blank, names, whole, space, rows, {})
+    more = np.zeros((len(names), *library.values.shape[1:]), library.values.dtype)
+    more[..., :count] = np.swapaxes(echoes.values, 1, 2)
+    return dataclasses.replace(
+        library,
+        outputs=(*library.outputs, *names),
+        integer=(*library.integer, *whole),
+        values=np.concatenate([library.values, more]),  # type: ignore[arg-type]
+    )
 
 
 def notices(named: Mapping[str, Formula], libraries: Sequence[Library]) -> list[str]:
@@ -97,8 +124,8 @@ def _errors(library: Library, replayed: Sequence[Verdict]) -> dict[str, float]:
         for name, value in verdict.parameters.items():
             same &= (parameters[name] == value).reshape(len(same), -1).all(1)
         kept = library._traces(slots[same][:1])
-        for name, error in errors.items():
-            errors[name] = float(np.abs(kept[name] - verdict.trace[name]).max(initial=error))
+        for name in errors.keys() & verdict.trace.names:
+            errors[name] = float(np.abs(kept[name] - verdict.trace[name]).max(initial=errors[name]))
     return errors
 
 

@@ -13,7 +13,7 @@ from osejax.signals.admissibility import entry_owners
 from osejax.signals.trace import Status
 from osejax.stl import robustness
 from osejax.stl.semantics.endings import ended_early
-from osejax.stl.syntax.nodes import walk
+from osejax.stl.syntax.nodes import may_be_undefined
 
 
 def of_search(search: Snapshot, method: int, runs: Sequence[Run]) -> Iterator[str]:
@@ -117,11 +117,11 @@ def _repeated_batch(run: Run, batch_size: int) -> Iterator[str]:
 
 
 def _undefined(runs: Sequence[Run]) -> Iterator[str]:
-    """A division can make a requirement undefined on traces that count for the others."""
+    """A division or a root can make a requirement undefined on traces that count for the others."""
     for verdict in runs[0]:
         formula, library = verdict.formula, runs[0].library
-        divides = any(node.op == "/" for node in walk(formula.node))
-        if verdict.falsified or not divides or not set(formula.signals) <= set(library.outputs):
+        is_safe = verdict.falsified or not may_be_undefined(formula.node)
+        if is_safe or not set(formula.signals) <= set(library.outputs):
             continue
         if count := sum(
             int((np.isnan(robustness(formula, traces)) & (traces.status == Status.OK)).sum())
@@ -130,7 +130,7 @@ def _undefined(runs: Sequence[Run]) -> Iterator[str]:
             yield (
                 f"{verdict.name} is undefined, as with 0 / 0, on {count:,} of the "
                 f"{counted(len(library), 'trace')} kept, which were not judged against it. "
-                "Multiply out the division."
+                "Multiply out any division, and keep functions to their domains."
             )
 
 

@@ -17,6 +17,7 @@ from osejax.search.library import Library
 from osejax.signals.files import format_input
 from osejax.stl import load_requirements
 from osejax.stl.explanation.vacuity import signals_needed
+from osejax.stl.syntax.binding import bound
 from osejax.stl.syntax.requirements import Spec
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
@@ -180,21 +181,24 @@ class Result(_Tabulated):
     def check(self, requirements: "Spec") -> "Result":
         """Judge new requirements on the traces in each run's library, without simulating.
 
-        Only traces that met the search's assumption count.
         The traces have the search's precision, by default float32, and are not replayed. A
         violation is marked `marginal` if it is no larger than the differences that this run saw
-        between search and replay. To confirm one, pass its input to `osejax.replay`.
+        between search and replay. To confirm one, pass it to `osejax.replay`. Only traces that met
+        the search's assumption count. A formula may name the kept outputs and the inputs.
         """
         if any(run.counters.get("inherited") for run in self.runs):
             raise InputError(
                 "this run began from another one's library, whose traces may be of a model with "
                 "other parameters. Pass the requirements to falsify, with this result as start."
             )
-        named = load_requirements(requirements, {v.name: v.formula for v in self})
-        notices = checking.notices(named, [run.library for run in self.runs])
+        signals = checking.signals(self.library, self)
+        named = load_requirements(requirements, {v.name: v.formula for v in self}, signals=signals)
+        named = {name: bound(formula, signals) for name, formula in named.items()}
+        libraries = [checking.with_inputs(run.library, named) for run in self.runs]
+        notices = checking.notices(named, libraries)
         runs = tuple(
-            dataclasses.replace(run, verdicts=checking.verdicts(named, run.library, list(run)))
-            for run in self.runs
+            dataclasses.replace(run, verdicts=checking.verdicts(named, library, list(run)))
+            for run, library in zip(self.runs, libraries, strict=True)
         )
         return dataclasses.replace(self, runs=runs, notices=tuple(notices))
 

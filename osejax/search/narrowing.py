@@ -21,8 +21,9 @@ from osejax.signals.space import InputSpace
 from osejax.signals.trace import Trace
 from osejax.signals.vectors import entry_names, picked
 from osejax.stl import Formula, evaluate
-from osejax.stl.operators import OPERATORS
-from osejax.stl.syntax.nodes import COMPARISONS, Node, constant, signal_names, substitute, walk
+from osejax.stl.functions import FUNCTIONS
+from osejax.stl.syntax.constructors import constant
+from osejax.stl.syntax.nodes import COMPARISONS, Node, signal_names, substitute, walk
 from osejax.systems.model import Model
 from osejax.systems.paths import entries
 from osejax.trees import replaced
@@ -30,6 +31,9 @@ from osejax.trees import replaced
 Interval = tuple[float, float]
 Values = Interval | Choice
 Points = Float[np.ndarray, " points"]
+_LINEAR = {"not", "and", "or", "implies", "iff", "xor", "true", "false", *COMPARISONS}
+_LINEAR |= {"signal", "constant", "negative", "+", "-", "*", "/", "abs", "min", "max"}
+_POINTWISE = {*_LINEAR, *FUNCTIONS, "boolean"}
 _MOST_CHOICES = 100_000  # that are tried one by one
 _INWARDS = (
     1e-6  # how far a bound moves from an edge that rounding might cross, relative to its size
@@ -49,7 +53,7 @@ def narrowed(model: Model, assumption: Formula) -> InputSpace:
         name, *others = signal_names(condition) or ("",)
         allowed = functools.cache(functools.partial(_allowed, Formula(condition), name))
         samples = model.time[_is_between(model.time, start, end)]
-        if others or not samples.size or not _is_pointwise(condition):
+        if others or not samples.size or not condition.ops <= _POINTWISE:
             continue
         for entry in _entries_at(model, name, samples[0], samples[-1]).tolist():
             old = left.get(entry) or choices.get(entry) or (lower[entry], upper[entry])
@@ -102,17 +106,14 @@ def _is_between(times: Points, start: float, end: float) -> Bool[np.ndarray, " p
     return (times >= start * (1 - SAME_INSTANT)) & (times <= end * (1 + SAME_INSTANT))
 
 
-def _is_pointwise(condition: Node) -> bool:
-    """Whether it reads one instant, and is linear between some points of its one signal."""
+def _is_linear(condition: Node) -> bool:
+    """Whether its expressions are linear between some points of its one signal."""
 
     def suits(node: Node) -> bool:
         varying = [bool(signal_names(operand)) for operand in node.operands]
         if node.op in ("*", "/"):
             return not varying[1] or (node.op == "*" and not varying[0])
-        if node.op in OPERATORS:
-            return OPERATORS[node.op].locate is None
-        linear = ("signal", "constant", "negative", "+", "-", "abs", "min", "max")
-        return node.op in (*linear, *COMPARISONS)
+        return node.op in _LINEAR
 
     return all(map(suits, walk(condition)))
 
@@ -154,6 +155,8 @@ def _allowed(condition: Formula, name: str, values: Values) -> Values | None:
 
 
 def _interval(condition: Formula, name: str, lower: float, upper: float) -> Interval | None:
+    if not _is_linear(condition.node):
+        return lower, upper
     edges = _edges(condition.node, name, lower, upper)
     tried = np.sort(np.concatenate([edges, (edges[:-1] + edges[1:]) / 2]))
     holds = _judged(condition, name, tried)[1]

@@ -92,7 +92,8 @@ def _rounded(formula: Formula) -> Node:
     numbers = {n: n.data for n in walk(formula.node) if n.op == "constant"}
     numbers |= {n: n.data.value for n in walk(formula.node) if n.op == "array"}
     with np.errstate(over="ignore"):
-        plain = {n: Node("constant", data=float(np.float32(v))) for n, v in numbers.items()}
+        rounded = {n: np.asarray(without_keys(v), np.float32) for n, v in numbers.items()}
+    plain = {n: Node("constant", data=v.tobytes()) for n, v in rounded.items()}
     return substitute([formula.node], plain)[0]
 
 

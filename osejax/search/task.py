@@ -20,6 +20,7 @@ from osejax.signals.trace import Trace, check_names
 from osejax.signals.vectors import expanded
 from osejax.stl import Formula, load_requirements
 from osejax.stl.semantics.checks import check
+from osejax.stl.syntax.binding import bound
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import Model, check_model
 from osejax.trees import is_key, replaced, without_keys
@@ -163,13 +164,13 @@ def _as_method(method: object) -> Method:
 
 
 def _named(model: Model, spec: "Spec | None") -> dict[str, Formula]:
-    known = None if model.requirements is None else load_requirements(model.requirements)
-    named = known if spec is None else load_requirements(spec, known)
-    if named is None:
+    if spec is None and model.requirements is None:
         raise InputError(
             f"{model.name} has no requirements of its own; give a formula or a file of them."
         )
-    return named
+    spec, known = (model.requirements, None) if spec is None else (spec, model.requirements)
+    named = load_requirements(spec, known, signals=(signals := model._signals()))
+    return {name: bound(formula, signals) for name, formula in named.items()}
 
 
 def _at_most(name: str, value: int, limit: int) -> int:

@@ -183,14 +183,14 @@ class PointLayout:
         if self._is_table and not rows.grid.size:
             return self.split(values)[0]
         for form, (entries, jumps) in self.places.items():
-            own: Any = values[..., entries]
+            own = values[..., entries]
             if form.dwell:
                 steps = segment_at(rows.grid, rows.times)[:, None, None]
                 passed = (values[..., None, jumps] <= steps).sum(-2)
                 parts.append(xp.take_along_axis(own, passed, -2))
                 continue
             own = xp.moveaxis(own, -2, 0)
-            part = interpolate(rows.times[rows.own(form)], own, rows.times, form.interpolation)
+            part: Any = interpolate(rows.times[rows.own(form)], own, rows.times, form.interpolation)
             part = np.clip(part, own.min(0), own.max(0)) if xp is np else part
             parts.append(xp.moveaxis(part, 0, -2))
         return rows.joined(parts)

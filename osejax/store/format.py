@@ -17,6 +17,7 @@ from osejax.signals.space import InputSpace, as_numbers
 from osejax.signals.text import json_number, read_text
 from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, parse
+from osejax.stl.syntax.binding import bound
 from osejax.store import arrays
 from osejax.store.folder import Damaged, Folder, Writer, as_json, as_text
 from osejax.store.names import file_stems
@@ -118,10 +119,12 @@ def read_result(folder: Folder) -> Result:
         top = json.loads(read_text(folder.locate(RESULTS)))
         space = space_from(top["space"])
         traces = arrays.unpack_traces(arrays.read_archive(folder.locate(TRACES)))
-        formulas = {
-            entry["name"]: parse(entry["formula"]) for entry in top["runs"][0]["requirements"]
-        }
-        assumption = parse(top["assumption"]) if top.get("assumption") else None
+
+        def formula(text: str) -> Formula:
+            return bound(parse(text), traces[0].names) if traces else parse(text)
+
+        formulas = {v["name"]: formula(v["formula"]) for v in top["runs"][0]["requirements"]}
+        assumption = formula(top["assumption"]) if top.get("assumption") else None
         read = functools.partial(_verdict_from, space, formulas, assumption, traces)
         runs = tuple(_run_from(entry, folder, space, read) for entry in top["runs"])
         job = (folder.manifest or {})["job"]

@@ -10,6 +10,7 @@ import numpy as np
 from osejax.search.driver import Search
 from osejax.search.memory import job_capacity
 from osejax.search.methods import method_name
+from osejax.stl.syntax.binding import digest_of_functions
 from osejax.store.digests import digest_of_code, digest_of_values
 from osejax.store.spaces import describe_space
 
@@ -18,6 +19,7 @@ _DIGESTS = {
     "model": "the model's code has changed, or a value that it reads",
     "parameters": "a parameter of the model differs",
     "method": "the method's settings or code differ",
+    "functions": "a Python function within a formula has changed",
 }
 _GROWING = ("parameters", "method_settings")  # a later release may know more of these
 _SINCE_ADDED = {"worst": False, "vectors": [], "jump_steps": 0, "narrowed": []}
@@ -30,6 +32,7 @@ def describe_job(search: Search) -> dict[str, Any]:
     (values, code), version = model._identity(), search.backend.version
     starts = [np.asarray(library.points)[library.slots] for library in start.libraries]
     settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    assumed = [] if task.assumption is None else [task.assumption]
     job = {
         "model": model.name,
         "method": method_name(method),
@@ -53,6 +56,7 @@ def describe_job(search: Search) -> dict[str, Any]:
             "model": digest_of_values((version and version.digest, values, digest_of_code(code))),
             "parameters": digest_of_values(model.parameters),
             "method": digest_of_values((method, digest_of_code((method, settings)))),
+            "functions": digest_of_functions([*task.formulas, *assumed]),
         },
     }
     return json.loads(json.dumps(job))
@@ -69,7 +73,9 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], same_versions: bo
             if bool(old) != new:
                 return f"it began with{'out' * new} a starting library"
         elif name == "digests":
-            changed = (key for key in _DIGESTS if old and same_versions and old[key] != new[key])
+            changed = (
+                key for key in _DIGESTS if old and same_versions and old.get(key) != new[key]
+            )
             return next((_DIGESTS[key] for key in changed), None)
         elif name in _GROWING and not same_versions:
             if any(new.get(key, value) != value for key, value in old.items()):

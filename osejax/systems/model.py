@@ -173,11 +173,11 @@ class Model(eqx.Module):
     def _signals(self) -> dict[str, list[str]]:
         """Each name that a formula may read, with what it means. An output hides all else."""
         meanings = {name: ["an input"] for name in self.space.names}
-        for array, shape in parameter_signals(self.parameters).items():
-            for name in signal_names(array, shape):
-                meanings.setdefault(name, []).append("a parameter")
-        for name in self._state_signals():
-            meanings.setdefault(name, []).append("a state entry")
+        arrays = parameter_signals(self.parameters).items()
+        kinds = {name: "a parameter" for array in arrays for name in signal_names(*array)}
+        # An initial value that has been set is among the parameters too.
+        for name, kind in (kinds | dict.fromkeys(self._state_signals(), "a state entry")).items():
+            meanings.setdefault(name, []).append(kind)
         outputs = {name: ["an output"] for name in self.outputs}
         return outputs | meanings | outputs
 

@@ -44,7 +44,9 @@ class RRT(Method):
         depth_key, target_key = jax.random.split(key)
         segments = len(library.space._layout.times)
         usable = library.usable
-        if library.shortfall is not None:  # the one trace that is nearest to an assumption is no tree
+        if (
+            library.shortfall is not None
+        ):  # the one trace that is nearest to an assumption is no tree
             is_met = (usable & (library.shortfall == 0)).any()
             usable = jnp.where(is_met, usable, library.status == Status.OK)
         deepest = jnp.where(depths == _ANY_DEPTH, segments, depths) * usable

@@ -19,6 +19,7 @@ from osejax.signals.space import Bounds, InputSpace
 from osejax.signals.trace import Trace, check_names
 from osejax.signals.vectors import expanded
 from osejax.stl import load_requirements
+from osejax.stl.syntax.binding import bound
 from osejax.systems.blackbox import fmu_values as values
 from osejax.systems.blackbox.call import SimulationFailure
 from osejax.systems.blackbox.fmu_description import Description, by_name, read_description
@@ -233,8 +234,8 @@ def load_fmu(
     from osejax.systems.blackbox.fmu_library import open_library
 
     known = by_name(description.recordable)
-    formulas = {} if requirements is None else load_requirements(requirements)
-    named = [name for formula in formulas.values() for name in formula.signals]
+    formulas = {} if requirements is None else load_requirements(requirements, signals=known)
+    named = [name for formula in formulas.values() for name in bound(formula, known).signals]
     listed = by_name(description.outputs) if outputs is None else check_names("output", outputs)
     recorded = expanded([*listed, *named], known)
     if not recorded and outputs is None and not require_bounds:
