@@ -29,7 +29,13 @@ Json = Annotated[bool, option("--json", None, "Print JSON.")]
 Check = Annotated[bool, option("--check", None, "Exit with 1 if a requirement is violated.")]
 
 Inputs = Annotated[
-    list[str] | None, option("--input", "NAME=LOW:HIGH", "An input's bounds. Repeatable.")
+    list[str] | None,
+    option(
+        "--input",
+        "NAME=LOW:HIGH",
+        "An input's bounds, or a choice such as mode=0,1,2. A shape may follow, as in "
+        "u=0:1,segments=3,dwell=2 or with rate= or interpolation=. Repeatable.",
+    ),
 ]
 Horizon = Annotated[float | None, option("--horizon", "SECONDS", "The length of a simulation.")]
 Segments = Annotated[
@@ -46,7 +52,7 @@ Interpolation = Annotated[
 ]
 Parameters = Annotated[
     list[str] | None,
-    option("--param", "NAME=VALUE", "Set a parameter or an initial condition. Repeatable."),
+    option("--param", "NAME=VALUE", "Set a parameter, of the model or of a formula. Repeatable."),
 ]
 Timeout = Annotated[
     float | None, option("--timeout", "SECONDS", "A black box's time limit for a simulation.")
@@ -71,7 +77,11 @@ class Falsify:
     model_name: ModelName
     specs: Annotated[
         list[str] | None,
-        option("--spec", "S", "A formula, file or requirement's name. Repeatable. Default: all."),
+        option(
+            "--spec",
+            "S",
+            "A formula, a file, FILE:NAME or a model's requirement. Repeatable. Default: all.",
+        ),
     ] = None
     method: Annotated[
         str,
@@ -110,7 +120,11 @@ class Falsify:
     parameters: Parameters = None
     search: Annotated[
         list[str] | None,
-        option("--search", "NAME=LOW:HIGH", "Search a parameter or initial condition. Repeatable."),
+        option(
+            "--search",
+            "NAME=LOW:HIGH",
+            "Search a parameter or initial condition, or a choice such as seed=0..99. Repeatable.",
+        ),
     ] = None
     timeout: Timeout = None
     workers: Workers = None
@@ -147,6 +161,10 @@ class Falsify:
     fused: Annotated[
         bool, option("--fused", None, "Simulate each batch in one GPU kernel, where that can be.")
     ] = False
+    assumptions: Annotated[
+        list[str] | None,
+        option("--assume", "S", "A formula or file that a counterexample must meet. Repeatable."),
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -181,7 +199,7 @@ class Simulate:
 class Monitor:
     """Judge a recorded trace against requirements."""
 
-    spec: Annotated[str, argument("SPEC", "A formula, or a file of requirements.")]
+    spec: Annotated[str, argument("SPEC", "A formula, a file of them, or FILE:NAME.")]
     trace: Annotated[
         str, argument("TRACE.csv", "CSV, Parquet, .xlsx or .mat, or - for standard input.")
     ]
@@ -192,6 +210,9 @@ class Monitor:
     time_column: TimeColumn = None
     hold: Hold = False
     sheet: Sheet = None
+    parameters: Annotated[
+        list[str] | None, option("--param", "NAME=VALUE", "Set a formula's parameter. Repeatable.")
+    ] = None
 
 
 @dataclasses.dataclass(frozen=True)

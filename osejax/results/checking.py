@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -15,8 +15,35 @@ from osejax.signals.trace import Status, Trace
 from osejax.stl import Formula, evaluate, robustness, violated_by_cut
 from osejax.stl.semantics.checks import check
 from osejax.stl.semantics.endings import counts, ended_early
+from osejax.systems.recording import with_echoes
 
 _ROUNDINGS = 16  # the least error that a kept trace is taken to have, in units of the last place
+
+
+def signals(library: Library, replayed: Iterable[Verdict]) -> list[str]:
+    """What a formula may name: the kept outputs, and the inputs that no other output hides."""
+    outputs = {name for v in replayed if v.trace is not None for name in v.trace.names}
+    return [*library.outputs, *(name for name in library.space.names if name not in outputs)]
+
+
+def with_inputs(library: Library, named: Mapping[str, Formula]) -> Library:
+    """The library with the inputs that the formulas read as further outputs."""
+    read = dict.fromkeys(name for formula in named.values() for name in formula.signals)
+    if not (names := [name for name in read if name not in library.outputs]):
+        return library
+    space, count = library.space, len(library)
+    whole = [name for name in names if (choice := space._choice(name)) and choice._is_whole]
+    rows = space.decode(np.asarray(library.points)[:count])[0]
+    blank = Trace(library.stamps, {}, status=np.zeros(count))
+    echoes = with_echoes(blank, names, whole, space, rows, {})
+    more = np.zeros((len(names), *library.values.shape[1:]), library.values.dtype)
+    more[..., :count] = np.swapaxes(echoes.values, 1, 2)
+    return dataclasses.replace(
+        library,
+        outputs=(*library.outputs, *names),
+        integer=(*library.integer, *whole),
+        values=np.concatenate([library.values, more]),  # type: ignore[arg-type]
+    )
 
 
 def notices(named: Mapping[str, Formula], libraries: Sequence[Library]) -> list[str]:
@@ -26,7 +53,7 @@ def notices(named: Mapping[str, Formula], libraries: Sequence[Library]) -> list[
     for notice in told:
         warnings.warn(notice, Notice, stacklevel=3)
     told.append(
-        f"These verdicts come from {sum(map(len, libraries)):,} kept traces in "
+        f"These verdicts come from {sum(len(each._met) for each in libraries):,} kept traces in "
         f"{first.values.dtype}. Nothing was searched for them, and no counterexample was replayed."
     )
     if failed := sum(_has_failed(np.asarray(each.status)[each.slots]).sum() for each in libraries):
@@ -41,7 +68,7 @@ def verdicts(
     named: Mapping[str, Formula], library: Library, replayed: Sequence[Verdict]
 ) -> dict[str, Verdict]:
     """Verdicts from a run's library. Its `replayed` ones show how exact the traces are."""
-    slots, errors = library.slots, _errors(library, replayed)
+    slots, errors = library._met, _errors(library, replayed)
     blocks = [evaluate(named, _as_whole(block)) for block in library._blocks()]
     none = np.zeros((0, len(named))), np.zeros((0, len(named)), bool)
     scores, holds = map(np.concatenate, zip(none, *blocks, strict=True))
@@ -50,27 +77,24 @@ def verdicts(
     taken = counts(status, scores, holds) & ~_has_failed(status)
     found = {}
     for column, (name, formula) in enumerate(named.items()):
-        verdict = Verdict(
-            name, formula, library.space, False, math.inf, None, len(slots), None, {}, None
-        )
+        nothing, assumption = (False, math.inf, None, len(library), None), replayed[0].assumption
+        verdict = Verdict(name, formula, library.space, *nothing, {}, None, assumption=assumption)
         violating = np.flatnonzero(taken[:, column] & ~holds[:, column])
         candidates = violating if violating.size else np.flatnonzero(taken[:, column])
         if candidates.size:
             best = candidates[scores[candidates, column].argmin()]
-            rows, parameters = library.space.values(np.asarray(library.points)[slots[best]])
-            verdict = dataclasses.replace(
-                verdict,
+            verdict = verdict._with_input(
+                *library.space.values(np.asarray(library.points)[slots[best]]),
                 robustness=float(scores[best, column]),
-                input=rows,
-                parameters=parameters,
                 trace=(trace := _as_whole(library._traces(slots[[best]])).select(0)),
             )
         if violating.size:
             error = _sensitivity(formula, trace, errors)
+            age = (int(library.added) - 1 - int(slots[violating[0]])) % library.capacity
             verdict = dataclasses.replace(
                 verdict,
                 falsified=True,
-                first_simulation=int(library.added) - len(slots) + int(violating[0]) + 1,
+                first_simulation=int(library.added) - age,
                 marginal=is_marginal(verdict.robustness, verdict.robustness + error),
                 by_cut=violated_by_cut(formula, trace),
             )
@@ -96,12 +120,12 @@ def _errors(library: Library, replayed: Sequence[Verdict]) -> dict[str, float]:
     for verdict in replayed:
         if verdict.trace is None or verdict.ended_early:
             continue
-        same = (inputs == verdict.input).all((1, 2)) & np.asarray(library.usable)[slots]
+        same = (inputs == verdict._rows).all((1, 2)) & np.asarray(library.usable)[slots]
         for name, value in verdict.parameters.items():
             same &= (parameters[name] == value).reshape(len(same), -1).all(1)
         kept = library._traces(slots[same][:1])
-        for name, error in errors.items():
-            errors[name] = float(np.abs(kept[name] - verdict.trace[name]).max(initial=error))
+        for name in errors.keys() & verdict.trace.names:
+            errors[name] = float(np.abs(kept[name] - verdict.trace[name]).max(initial=errors[name]))
     return errors
 
 

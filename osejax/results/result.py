@@ -17,6 +17,7 @@ from osejax.search.library import Library
 from osejax.signals.files import format_input
 from osejax.stl import load_requirements
 from osejax.stl.explanation.vacuity import signals_needed
+from osejax.stl.syntax.binding import bound
 from osejax.stl.syntax.requirements import Spec
 
 if TYPE_CHECKING:  # matplotlib is slow to import, so it waits for the first plot
@@ -55,6 +56,7 @@ class Run(_Tabulated):
         counters: The method's own counts, such as restarts.
         ended_early: The number of a black box's simulations that stopped short of the horizon.
             They are among `failures`, but not counted in `failed`.
+        met_assumption: The number of simulations that met the assumption, if there was one.
     """
 
     seed: int
@@ -67,6 +69,7 @@ class Run(_Tabulated):
     exhausted: bool
     counters: dict[str, int]
     ended_early: int = 0
+    met_assumption: int | None = None
 
     def __post_init__(self) -> None:
         traces = {id(v.trace): v.trace for v in self if v.trace is not None}
@@ -100,6 +103,7 @@ class Run(_Tabulated):
             "backward_passes": self.backward_passes,
             "failed": self.failed,
             "ended_early": self.ended_early,
+            "met_assumption": self.met_assumption,
             "requirements": [verdict.to_dict() for verdict in self],
         }
 
@@ -179,18 +183,22 @@ class Result(_Tabulated):
 
         The traces have the search's precision, by default float32, and are not replayed. A
         violation is marked `marginal` if it is no larger than the differences that this run saw
-        between search and replay. To confirm one, pass its input to `osejax.replay`.
+        between search and replay. To confirm one, pass it to `osejax.replay`. Only traces that met
+        the search's assumption count. A formula may name the kept outputs and the inputs.
         """
         if any(run.counters.get("inherited") for run in self.runs):
             raise InputError(
                 "this run began from another one's library, whose traces may be of a model with "
                 "other parameters. Pass the requirements to falsify, with this result as start."
             )
-        named = load_requirements(requirements, {v.name: v.formula for v in self})
-        notices = checking.notices(named, [run.library for run in self.runs])
+        signals = checking.signals(self.library, self)
+        named = load_requirements(requirements, {v.name: v.formula for v in self}, signals=signals)
+        named = {name: bound(formula, signals) for name, formula in named.items()}
+        libraries = [checking.with_inputs(run.library, named) for run in self.runs]
+        notices = checking.notices(named, libraries)
         runs = tuple(
-            dataclasses.replace(run, verdicts=checking.verdicts(named, run.library, list(run)))
-            for run in self.runs
+            dataclasses.replace(run, verdicts=checking.verdicts(named, library, list(run)))
+            for run, library in zip(self.runs, libraries, strict=True)
         )
         return dataclasses.replace(self, runs=runs, notices=tuple(notices))
 
@@ -234,7 +242,7 @@ class Result(_Tabulated):
         assert verdict.input is not None and verdict.trace is not None
         settings = {"output_step": verdict.trace.time[1], **self.settings}
         settings["parameters"] = self.settings.get("parameters", {}) | verdict.parameters
-        return format_input(verdict.space, verdict.input, **settings)
+        return format_input(verdict.space, verdict.input, times=verdict.times, **settings)
 
 
 def _may_be_vacuous(verdict: Verdict) -> bool:

@@ -10,17 +10,19 @@ import numpy as np
 from osejax.search.driver import Search
 from osejax.search.memory import job_capacity
 from osejax.search.methods import method_name
+from osejax.stl.syntax.binding import digest_of_functions
 from osejax.store.digests import digest_of_code, digest_of_values
-from osejax.store.format import describe_space
+from osejax.store.spaces import describe_space
 
 _DIGESTS = {
     "start": "it began with another starting library, or other inputs",
     "model": "the model's code has changed, or a value that it reads",
     "parameters": "a parameter of the model differs",
     "method": "the method's settings or code differ",
+    "functions": "a Python function within a formula has changed",
 }
 _GROWING = ("parameters", "method_settings")  # a later release may know more of these
-_SINCE_ADDED = {"worst": False}
+_SINCE_ADDED = {"worst": False, "vectors": [], "jump_steps": 0, "narrowed": []}
 
 
 def describe_job(search: Search) -> dict[str, Any]:
@@ -30,10 +32,12 @@ def describe_job(search: Search) -> dict[str, Any]:
     (values, code), version = model._identity(), search.backend.version
     starts = [np.asarray(library.points)[library.slots] for library in start.libraries]
     settings = {field.name: getattr(method, field.name) for field in dataclasses.fields(method)}
+    assumed = [] if task.assumption is None else [task.assumption]
     job = {
         "model": model.name,
         "method": method_name(method),
         "seeds": search.seeds,
+        "assumption": None if task.assumption is None else str(task.assumption),
         **describe_space(model.space),
         "output_step": model.output_step,
         "outputs": model.outputs,
@@ -52,6 +56,7 @@ def describe_job(search: Search) -> dict[str, Any]:
             "model": digest_of_values((version and version.digest, values, digest_of_code(code))),
             "parameters": digest_of_values(model.parameters),
             "method": digest_of_values((method, digest_of_code((method, settings)))),
+            "functions": digest_of_functions([*task.formulas, *assumed]),
         },
     }
     return json.loads(json.dumps(job))
@@ -68,7 +73,9 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], same_versions: bo
             if bool(old) != new:
                 return f"it began with{'out' * new} a starting library"
         elif name == "digests":
-            changed = (key for key in _DIGESTS if old and same_versions and old[key] != new[key])
+            changed = (
+                key for key in _DIGESTS if old and same_versions and old.get(key) != new[key]
+            )
             return next((_DIGESTS[key] for key in changed), None)
         elif name in _GROWING and not same_versions:
             if any(new.get(key, value) != value for key, value in old.items()):
@@ -80,13 +87,18 @@ def difference(stored: dict[str, Any], wanted: dict[str, Any], same_versions: bo
 
 def _in_words(name: str, old: Any, new: Any) -> str:
     if name in ("requirements", "inputs", "searched") and isinstance(old, list):
-        old, new = ({e["name"]: [*e.values()][1:] for e in entries} for entries in (old, new))
+        old, new = ({e["name"]: _details(e) for e in entries} for entries in (old, new))
         if list(old) != list(new):
             old, new = list(old), list(new)
     if isinstance(old, dict) and isinstance(new, dict):
         name = next((key for key in old | new if old.get(key) != new.get(key)), name)
         old, new = old.get(name), new.get(name)
     return f"it has {name} = {_brief(old)}, not {_brief(new)}"
+
+
+def _details(entry: dict[str, Any]) -> list[Any]:
+    plain = ("formula", "lower", "upper")
+    return [v if key in plain else f"{key} {v}" for key, v in entry.items() if key != "name"]
 
 
 def _brief(value: Any) -> str:
