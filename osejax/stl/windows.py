@@ -186,7 +186,7 @@ def _own_samples(stamps: Stamps, start: int, stop: int) -> tuple[np.ndarray, np.
     return time.searchsorted(time[start:stop], "left"), time.searchsorted(time[start:stop], "right")
 
 
-class Landing(NamedTuple):
+class ShiftedSamples(NamedTuple):
     """For a run of instants, where a shift in time lands.
 
     Attributes:
@@ -204,7 +204,7 @@ class Landing(NamedTuple):
     late: Bool[np.ndarray, " instants"]
 
 
-def land(stamps: Stamps, seconds: float, start: int, stop: int) -> Landing:
+def land(stamps: Stamps, seconds: float, start: int, stop: int) -> ShiftedSamples:
     """Where a shift by so many seconds lands from the instants `start <= index < stop`."""
     time, (earliest, latest) = stamps.array - stamps.array[0], _extents(stamps)
     target = time[start:stop] + seconds
@@ -213,7 +213,7 @@ def land(stamps: Stamps, seconds: float, start: int, stop: int) -> Landing:
     between = (target > latest[earlier]) & ~late
     later = earlier + between
     gaps = np.where(between, time[later] - time[earlier], np.inf)
-    return Landing(earlier, later, (target - time[earlier]) / gaps, early, late)
+    return ShiftedSamples(earlier, later, (target - time[earlier]) / gaps, early, late)
 
 
 def as_written(stamps: Stamps) -> Float[np.ndarray, " time"]:

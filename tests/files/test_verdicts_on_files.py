@@ -96,3 +96,13 @@ def test_names_are_checked_against_the_headings(tmp_path, spec, message):
     (tmp_path / "trace.csv").write_text(ROWS)
     with pytest.raises(InputError, match=message):
         stl.monitor(spec, tmp_path / "trace.csv")
+
+
+def test_time_allows_for_rounding_in_a_file_as_it_does_on_a_trace(tmp_path):
+    (tmp_path / "trace.csv").write_text("t,x\n" + "".join(f"{i * 0.1},{i}\n" for i in range(6)))
+    assert stl.monitor("always (time <= 0.3 iff x <= 3)", tmp_path / "trace.csv").satisfied
+
+
+def test_a_column_takes_precedence_over_pi_in_any_case(tmp_path):
+    (tmp_path / "trace.csv").write_text("t,PI (V)\n0,7\n")
+    assert stl.monitor("pi > 0", tmp_path / "trace.csv")["pi > 0"].robustness == 7

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import osejax
@@ -52,3 +53,13 @@ def test_a_search_gives_notice_of_a_premise_that_no_run_met(tank):
     assert notice.startswith("IDLE: the premise y > 50 was never met in the 60 traces")
     assert "never met in the 30 traces" in result["IDLE"].explain()
     assert "never" not in result["TESTED"].explain()
+
+
+def test_the_plot_shows_only_what_shifts_and_booleans_read(make_verdict):
+    verdict = make_verdict("always (not full implies y[t+2] - y < time)", 0.5)
+    shown = {ax.get_ylabel(): ax for ax in verdict.plot().axes}
+    curve, threshold = (line.get_ydata() for line in shown["y[t+2] - y"].lines[:2])
+    time = verdict.trace.time
+    np.testing.assert_allclose(curve, np.where(time <= 8, 1, np.nan))
+    np.testing.assert_allclose(threshold, time)
+    assert not [line for line in shown["full"].lines if line.get_linestyle() == "--"]

@@ -65,7 +65,8 @@ def test_evidence_by_hand():
         (
             "always (rise(gear == 4) implies once[1,2] (speed < 80))",
             "Violated by 0.5: speed < 80 fails from 1 s to 2 s, most narrowly at 1 s "
-            "(speed is 90); gear == 4 fails at 2 s (gear is 3); gear == 4 holds at 3 s (gear is 4).",
+            "(speed is 90); gear == 4 fails at 2 s (gear is 3); "
+            "gear == 4 holds at 3 s (gear is 4).",
         ),
         (
             "always (speed[t+1] - speed < 50)",

@@ -8,7 +8,7 @@ from osejax import stl
 from osejax.errors import InputError, Notice
 from osejax.stl.explanation.explaining import reasons
 from osejax.stl.syntax.binding import bound, digest_of_functions
-from osejax.stl.syntax.lifting import in_float32, lift
+from osejax.stl.syntax.lifting import lift
 from tests.stl.reference import trace_of
 
 TRACE = trace_of(**{"pos[0]": [3.0, 0.6, 5], "pos[1]": [4.0, 0.8, 12], "r": [1.0, 2, 3]})
@@ -65,7 +65,6 @@ def test_a_network_s_arrays_are_leaves(compilations):
     assert not compilations
     np.testing.assert_allclose([found[0], stl.robustness(other, TRACE)], by_hand(second), 1e-5)
     assert digest_of_functions([one]) != digest_of_functions([other])
-    assert in_float32(jax.jit(lambda f: f)(one)) is in_float32(one) is not in_float32(other)
 
 
 def test_a_function_may_close_over_traced_values():

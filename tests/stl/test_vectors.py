@@ -79,6 +79,7 @@ def test_a_norm_has_a_gradient_at_zero_and_one_for_its_goal():
         ("norm(y) > 0", "y[0] y[2]", "some entries are missing"),
         ("norm(y) > 0", "y y[0] y[1]", "two meanings"),
         ("norm(poss) > 0", "pos[0] pos[1]", "unknown signal 'poss'"),
+        ("H[0,1] -y > 0", "y", r"unknown signal 'H\[0,1\]'.*If it is the operator"),
         ("next -y > 0", "y", "If it is the operator"),
     ],
 )

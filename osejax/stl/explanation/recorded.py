@@ -11,6 +11,7 @@ from osejax.stl.syntax.binding import Names
 from osejax.stl.syntax.constructors import HOW_TO_SET
 from osejax.stl.syntax.nodes import reduces, signal_names, walk
 from osejax.stl.syntax.requirements import Loaded
+from osejax.stl.windows import as_written
 
 
 def read_for(loaded: Loaded, source: Source, options: Options) -> Trace:
@@ -32,13 +33,17 @@ def read_for(loaded: Loaded, source: Source, options: Options) -> Trace:
         wanted += _column(raw, name) if name in columns.names or name not in columns.vectors else []
     table = read_table(raw, list(dict.fromkeys(wanted)), options)
     integer = [name for name, values in table.columns.items() if (values == values.round()).all()]
-    return Trace(table.time, table.columns, integer=integer)
+    trace = Trace(table.time, table.columns, integer=integer)
+    if table.columns.get("time") is not table.time:
+        return trace
+    # So that `time <= 0.3` holds at the same samples as on the model that wrote the file.
+    return Trace(trace.stamps, trace.signals | {"time": as_written(trace.stamps)}, integer=integer)
 
 
 def _column(raw: RawTable, name: str) -> list[str]:
     """The name, unless it is that of the constant. One that no column has may be a parameter's."""
     if name == "pi":
-        return [name] * any(split_unit(heading)[0] == name for heading in raw.headings)
+        return [name] if matching_columns(raw.headings, name) else []
     is_time = name == "time" or raw.headings[raw.time_columns[0]].startswith(name)
     if not (is_time or "[" in name or matching_columns(raw.headings, name)):
         unknown = unknown_name("column", name, filter(None, raw.headings))

@@ -5,10 +5,10 @@ from jaxtyping import Int
 
 from osejax.signals.trace import Stamps
 from osejax.stl.syntax.nodes import Node, walk
-from osejax.stl.windows import Landing, Span, land
+from osejax.stl.windows import ShiftedSamples, Span, land
 
 
-def landings(node: Node, stamps: Stamps, span: Span) -> list[Landing]:
+def landings(node: Node, stamps: Stamps, span: Span) -> list[ShiftedSamples]:
     """Where each shift of a predicate or an expression lands, from the instants of `span`."""
     shifts = walk(node) if "shift" in node.ops else ()
     return [land(stamps, by, *span) for by in {n.data for n in shifts if n.op == "shift"}]

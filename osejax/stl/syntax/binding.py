@@ -19,6 +19,7 @@ from osejax.stl.syntax.python_functions import Shape
 from osejax.trees import without_keys
 
 _ENTRY = re.compile(r"(.+)\[([0-9]{1,9}(?:, ?[0-9]{1,9})*)\]", re.DOTALL)
+_AS_OPERATOR = " If it is the operator, put its operand in brackets."
 _BUILT_IN = {"time": Node("time"), "pi": constructors.constant(math.pi)}
 
 
@@ -98,7 +99,7 @@ class Names:
         if is_boolean and self.entries:
             raise unknown_name("signal or requirement", name, [*self.entries, *self.names])
         if prefix_named(name):
-            advice = f" If it is the operator, put its operand in brackets: {name} (...)."
+            advice = _AS_OPERATOR
         elif name in self.entries:
             advice = " The entry with that name is a condition, not a number."
         else:
@@ -127,7 +128,10 @@ class Names:
                 f"one of them in quotes, as in {quoted(entries[min(entries)])}."
             )
         if index not in entries:
-            raise unknown_name("signal", written, entries.values() or self.names)
+            unknown = unknown_name("signal", written, entries.values() or self.names)
+            raise InputError(
+                f"{unknown}{_AS_OPERATOR if prefix_named(name) and not entries else ''}"
+            )
         return entries[index]
 
     def _vector(self, name: str) -> Node:

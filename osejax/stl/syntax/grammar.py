@@ -114,7 +114,9 @@ class _Patterns:
         reserved = _any(_any([_words(o, o.words), o.symbols]) for o in self.prefixes)
         letters = _any(_words(operator, operator.letters) for operator in self.prefixes)
         soft = _any(_words(operator, operator.soft_words) for operator in self.prefixes)
-        return rf"{reserved}|(?:{letters}|(?:{soft})(?!\s*(?:{self.infix})))(?={self.operand})"
+        entry = rf"[A-Z]\[[\d\s,]+\]\s*[{_SIGNS}]"  # H[0,1] - x is rather that of a matrix
+        soft = rf"(?!{entry})(?:{soft})(?!\s*(?:{self.infix}))"
+        return rf"{reserved}|(?:{letters}|{soft})(?={self.operand})"
 
 
 _patterns_of = functools.cache(_Patterns)

@@ -9,7 +9,6 @@ from jaxtyping import Array, Float
 from osejax.stl.syntax import constructors, nodes
 from osejax.stl.syntax.formula import Formula
 from osejax.stl.syntax.nodes import LiftedNumber, Node, Threshold
-from osejax.trees import without_keys
 
 
 class Lifted(eqx.Module):
@@ -70,16 +69,3 @@ def lift(formulas: tuple[Formula, ...], integer: tuple[str, ...]) -> Lifted:
             predicates[node] = Node(node.op, (shared(left, whole), blanked(right, whole)))
     skeletons = tuple(map(Formula, nodes.substitute(roots, predicates)))
     return Lifted(skeletons, np.array(numbers, np.float64))
-
-
-def in_float32(formula: Formula) -> Node:
-    """A formula's tree with all numbers in float32, as those that were traced have become."""
-
-    def rebuilt(node: Node, operands: tuple[Node, ...]) -> Node:
-        if node.op not in ("constant", "array"):
-            return Node(node.op, operands, node.data)
-        value = np.float32(node.data if node.op == "constant" else without_keys(node.data.value))
-        return Node("constant", data=value.tobytes() if value.ndim else float(value))
-
-    with np.errstate(over="ignore"):
-        return nodes.substitute([formula.node], {}, rebuilt)[0]

@@ -194,9 +194,8 @@ class _SpecReader:
     def _with_values(self, formula: Formula) -> Meaning:
         names = formula.signals if self.parameters.values else ()
         values = {name: value for name in names if (value := self.parameters.take(name))}
-        for value in values.values():
-            if value is constructors.INFINITY:
-                constructors.constant(value.data)
+        for name in (name for name, value in values.items() if value is constructors.INFINITY):
+            raise InputError(f"{name} is infinite, which only the end of a window may be.")
         leaves = {nodes.Node("signal", data=name): value for name, value in values.items()}
         return Meaning(constructors.rewritten(formula.node, leaves), frozenset(values))
 
@@ -207,14 +206,12 @@ class _SpecReader:
             yield word, self.scope[word]
         elif _is_file(text):
             yield from self.entries(Path(text), every)
-        elif _is_file(path):
+        elif _is_file(path) and not names.startswith("="):
             yield from _picked(self.entries(Path(path), True), map(str.strip, names.split(",")))
         elif _CONDITION.search(text):
             yield from self._read(text, "", every)
-        elif _FILE_NAME.search(name := path if _FILE_NAME.search(path) else text) and not _parses(
-            text
-        ):
-            yield from self.entries(Path(name), every)
+        elif (missing := list(filter(_FILE_NAME.search, (path, word)))) and not _parses(text):
+            yield from self.entries(Path(missing[0]), every)
         elif re.fullmatch(r"[\w.\-]+", word):
             if self.scope:
                 raise unknown_name("requirement", word, self.scope)
