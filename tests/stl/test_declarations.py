@@ -7,6 +7,7 @@ import pytest
 
 from osejax import stl
 from osejax.errors import InputError
+from osejax.stl.syntax.grammar import grammar
 from osejax.stl.syntax.requirements import read_requirements
 from tests.stl.reference import trace_of
 
@@ -77,7 +78,7 @@ def test_a_file_from_rtamt(end):
         ("R := ready", {"R": "ready"}),
         ("out = always(x > 0)", {"out": "G x > 0"}),
         ("p = x > 0; q = y > 0\nout = p until[0:1] q;", {"out": "x > 0 U[0,1] y > 0"}),
-        ("float x\nbool b\nout = x and b", {"out": "x > 0 and b"}),
+        ("float x\nbool b\nidle = x\nout = x and b", {"out": "x > 0 and b"}),
         ("gear = 2 and G x > 0", {"gear = 2 and G x > 0": "gear == 2 and G x > 0"}),
         ("param c=2\ngear = c", {"gear = c": "gear == 2"}),
         ("always car.ok", {"always car.ok": "G car.ok"}),
@@ -128,6 +129,13 @@ def test_offered_values_are_shared_with_a_model():
     )
 
 
+def test_a_formula_of_many_lines_is_parsed_once(monkeypatch):
+    parse, texts = grammar().parse, []
+    monkeypatch.setattr(grammar(), "parse", lambda text: texts.append(text) or parse(text))
+    stl.load_requirements("R := x > 0 and\n x > 1 &&\n x > 2\n or x >\n 3")
+    assert len(texts) == 1
+
+
 def test_a_long_chain_of_entries_is_not_deep():
     lines = ["p0 := x > 0", *(f"p{n + 1} := p{n}" for n in range(1200))]
     assert stl.load_requirements("\n".join(lines), only="p1200") == parsed(p1200="x > 0")
@@ -159,6 +167,7 @@ def test_a_long_chain_of_entries_is_not_deep():
         ("param c=1, 2\nR := x < c", {}, "as in param a=1"),
         ("gear = 2\nalways (x > 0)", {}, "Join it to the line above"),
         ("param c=1\nR := x > c\ny > c", {}, "Join it to the line above"),
+        ("param c=1\nR := x > c // 2", {}, "round down"),
         ("missing.stl:R", {}, r"missing\.stl: no such file"),
     ],
 )

@@ -7,10 +7,9 @@ from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from osejax.signals.trace import Trace
-from osejax.stl.semantics import shifts
 from osejax.stl.semantics.arrays import AnyArray, Scores, Truths, along_time
 from osejax.stl.semantics.folds import Monoid, Parts, fold, pad
 from osejax.stl.semantics.margins import Margins
@@ -51,8 +50,8 @@ class Semantics(abc.ABC):
         """What to take off a predicate's margin."""
         return 0.0
 
-    def adjusted(self, margin: Scores, last_read: Int[np.ndarray, " time"]) -> Scores:
-        """The margins that `predicate` gets, given the latest sample that each depends on."""
+    def adjusted(self, margin: Scores, step: Step, span: Span) -> Scores:
+        """The margins that `predicate` gets, for a step or others with the same shifts."""
         return margin
 
     def past_the_end(self, step: Step) -> bool:
@@ -141,7 +140,7 @@ class Semantics(abc.ABC):
         margin, holds = (margin, holds) if step.positive else (-margin, ~holds)
         if lacking := self.lacking(step):
             margin = margin - lacking
-        margin = self.adjusted(margin, shifts.last_read(step.node, self.margins.trace.stamps, span))
+        margin = self.adjusted(margin, step, span)
         return self.predicate(margin, holds, self.inverse_scales([step])[0])
 
     def _shifted(self, step: Step, inside: Span) -> Scores:

@@ -4,7 +4,7 @@ from types import ModuleType
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from osejax.backend import on_cpu
 from osejax.errors import InputError
@@ -26,7 +26,7 @@ from osejax.stl.semantics.scoring import (
     score_plan,
 )
 from osejax.stl.syntax.formula import Formula
-from osejax.stl.windows import Window, locate
+from osejax.stl.windows import Span, Window, locate
 
 
 class Exact(Semantics):
@@ -46,10 +46,11 @@ class Exact(Semantics):
         may_be_partial = xp is not np or np.any(is_partial(trace))
         self.produced = produced(xp, trace) if may_be_partial else None
 
-    def adjusted(self, margin: Scores, last_read: Int[np.ndarray, " time"]) -> Scores:
+    def adjusted(self, margin: Scores, step: Step, span: Span) -> Scores:
         """Infinite where it depends on samples that were not produced."""
         if self.produced is None:
             return margin
+        last_read = shifts.last_read(step.node, self.margins.trace.stamps, span)
         return self.xp.where(along_time(last_read, margin) < self.produced, margin, self.true)
 
     def settled(self, formulas: tuple[Formula, ...], plan: Plan) -> Float[Array, "*batch formulas"]:

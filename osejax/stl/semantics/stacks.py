@@ -183,7 +183,7 @@ class _Stacks:
         def one(member: PyTree) -> Scores:
             row, threshold, lacking, inverse_scale = member
             margin, holds = threshold.compare(_row(lefts, row))
-            margin = semantics.adjusted(margin - lacking, np.arange(*span, dtype=np.int32))
+            margin = semantics.adjusted(margin - lacking, group[0], span)
             return semantics.predicate(margin, holds, inverse_scale)
 
         table = (

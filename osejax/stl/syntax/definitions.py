@@ -10,6 +10,7 @@ from osejax.stl.syntax import constructors, nodes
 from osejax.stl.syntax.nodes import Node
 from osejax.stl.syntax.parameters import Parameters
 from osejax.stl.syntax.parser import CONDITIONS, Scope, build
+from osejax.stl.syntax.printing import show
 from osejax.stl.syntax.source import unquote
 from osejax.stl.syntax.statements import Script, Statement
 
@@ -68,7 +69,8 @@ class Definitions:
             node, is_used = meanings[entry].node, entry in self.used
             if nodes.is_condition(node):
                 return not (is_used and self.script.declares)
-            return constructors.is_signal(node) and not is_used
+            is_boolean = constructors.is_signal(node) and not self.named(show(node), "real")
+            return is_boolean and not is_used
 
         chosen = list(filter(is_requirement, self.entries))
         if not chosen:
@@ -128,9 +130,8 @@ class Definitions:
         """An entry as a requirement, which a lone signal can be."""
         node, numbers = self.meaning(entry)
         if constructors.is_signal(node):
-            node = build(
-                self.source, entry.start, entry.stop, _EntryScope(self, entry, entry), True
-            )
+            scope = _EntryScope(self, entry, entry)
+            node = build(self.source, entry.start, entry.stop, scope, as_condition=True)
         return Meaning(node, numbers)
 
 

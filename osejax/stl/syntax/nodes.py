@@ -190,8 +190,8 @@ def entry_name(name: str, index: tuple[int, ...]) -> str:
 
 def signal_names(*roots: Node) -> tuple[str, ...]:
     """The signals that some trees read, in order of appearance."""
-    leaves = (node for node in walk(*roots) if node.op in ("signal", "entry"))
-    return tuple(dict.fromkeys(n.data if n.op == "signal" else entry_name(*n.data) for n in leaves))
+    leaves = [node for node in walk(*roots) if node.op in ("signal", "entry")]
+    return tuple({n.data if n.op == "signal" else entry_name(*n.data): None for n in leaves})
 
 
 def _with_operands(node: Node, operands: tuple[Node, ...]) -> Node:
@@ -214,10 +214,9 @@ def substitute(
 def is_whole(root: Node, integer: Collection[str]) -> bool:
     """Whether an expression, or both sides of a predicate, can only be whole numbers."""
 
-    def is_always_whole(node: Node) -> bool:
-        return node.op == "boolean" or (
-            node.op in FUNCTIONS and FUNCTIONS[node.op].whole == "always"
-        )
+    def deciding(node: Node) -> tuple[Node, ...]:
+        is_rounded = node.op in FUNCTIONS and FUNCTIONS[node.op].whole == "always"
+        return () if is_rounded or node.op == "boolean" else node.operands
 
     def keeps_whole(node: Node) -> bool:
         match node.op:
@@ -235,8 +234,7 @@ def is_whole(root: Node, integer: Collection[str]) -> bool:
                 return FUNCTIONS[op].whole != "never"
         return node.op not in ("/", "time", "entry", "call")
 
-    deciding = postorder([root], lambda node: () if is_always_whole(node) else node.operands)
-    return all(map(keeps_whole, deciding))
+    return all(map(keeps_whole, postorder([root], deciding)))
 
 
 def reduces(node: Node) -> bool:

@@ -14,6 +14,7 @@ from osejax.stl.syntax.source import QUOTED, Source, unquote
 _REALS = ("float", "double", "real", "int", "long", "complex")
 _GAP, _END = r"[^\S\n]+", r"(?=[^\S\n]*(?:;|$))"
 _ASSIGN = r"\s*=(?![=>])"
+_PARAMETER = re.compile(r"\s*([^\W\d][\w.]*)\s*(?:=(?=\s*\S)|$)")
 
 
 class Statement(NamedTuple):
@@ -44,11 +45,11 @@ def read_script(text: str, origin: str = "") -> Script:
     """Split a text into statements, without parsing more than it takes to tell where they end."""
     source = Source(text, origin, slashes=True)
     heads = _heads(source.code, assigns=False)
-    declared = [head for head in heads if not head["entry"]]
-    if not declared and "//" in text:
+    is_rtamt = any(head["title"] or head["type"] or head["const"] for head in heads)
+    if not is_rtamt and "//" in text:
         source = Source(text, origin)
         heads = _heads(source.code, assigns=False)
-    is_rtamt = any(head["title"] or head["type"] or head["const"] for head in declared)
+    declares = not all(head["entry"] for head in heads)
     if assigns := is_rtamt or (not heads and _opens_with_assignment(source)):
         heads = _heads(source.code, assigns=True)
     starts = [*(head.start() for head in heads), len(text)]
@@ -60,16 +61,14 @@ def read_script(text: str, origin: str = "") -> Script:
     unnamed = [row for row, statement in enumerate(statements) if statement.kind == "formula"]
     if title and len(unnamed) == 1 and all(statement.name != title for statement in statements):
         statements[unnamed[0]] = statements[unnamed[0]]._replace(name=title)
-    return Script(source, statements, bool(declared) or assigns)
+    return Script(source, statements, declares or assigns)
 
 
 def _heads(code: str, assigns: bool) -> list[re.Match[str]]:
     """The declarations, and the start of each entry. Their words may also name signals."""
     word = rf"(?!(?i:{infix_words()})_?\b)[^\W\d][\w.]*"
-    words, side = (
-        rf"{word}(?:[^\S\n]*,[^\S\n]*{word})*",
-        rf"(?:(?:in|out)put{_GAP}|internal{_GAP})?",
-    )
+    words = rf"{word}(?:[^\S\n]*,[^\S\n]*{word})*"
+    side = rf"(?:(?:input|output|internal){_GAP})?"
     types = "|".join([*_REALS, "bool", *re.findall(r"\bimport[^\S\n]+(\w+)", code)])
     forms = [
         rf"(?P<entry>[\w.\-]+|{QUOTED})\s*{f'(?::=|{_ASSIGN})' if assigns else ':='}",
@@ -116,9 +115,7 @@ def _declared(source: Source, head: re.Match[str]) -> Iterator[Statement]:
         for comma, stop in itertools.pairwise(edges):
             if not code[comma + 1 : stop].strip():
                 continue
-            named = re.compile(r"\s*([^\W\d][\w.]*)\s*(?:=(?=\s*\S)|$)").match(
-                code, comma + 1, stop
-            )
+            named = _PARAMETER.match(code, comma + 1, stop)
             if not named:
                 raise source.error(comma + 1, "write parameters as in param a=1, b=2.5.")
             yield Statement("param", named[1], named.start(1), named.end(), stop)
@@ -158,7 +155,11 @@ def _pieces(source: Source, start: int, stop: int, assigns: bool) -> Iterator[tu
 
 def _ends_at(source: Source, start: int, end: int, assigns: bool) -> bool:
     code = source.code
-    last = re.split(r"[^\w.]", code[start:end].rstrip())[-1]
+    tail = code[start:end].rstrip()[-40:]
+    last = re.split(r"[^\w.]", tail)[-1]
+    # Parsing each unfinished line of a long formula would take quadratic time.
+    if re.fullmatch(f"(?i:{infix_words()})", last) or not re.search(r"[\w.)\]\"'`”]$", tail):
+        return False
     is_called = code[end:].lstrip().startswith("(") and (function_named(last) or prefix_named(last))
     if is_called or starts_with_infix(code, end):
         return False
