@@ -45,6 +45,7 @@ def test_a_function_that_needs_float32_gets_it_with_a_notice():
         assert stl.robustness(formula, TRACE) == 7
 
 
+@pytest.mark.slow
 def test_a_network_s_arrays_are_leaves(compilations):
     def formula(net):
         return stl.always(stl.predicate(net, "pos"))
@@ -67,6 +68,7 @@ def test_a_network_s_arrays_are_leaves(compilations):
     assert digest_of_functions([one]) != digest_of_functions([other])
 
 
+@pytest.mark.slow
 def test_a_function_may_close_over_traced_values():
     def margin(limit):
         return stl.robustness(stl.always(stl.predicate(lambda r: limit**2 - r, "r")), TRACE)
