@@ -10,8 +10,13 @@ from osejax.errors import InputError, unknown_name
 from osejax.signals.inputs import Choice, Input
 
 Value = TypeVar("Value")
-_SETTING = re.compile(r"(.+),\s*([A-Za-z]+)\s*=([^,=']*)", re.DOTALL)
-_SHAPE = {"segments": int, "interpolation": str, "rate": float, "dwell": float}
+_SETTING = re.compile(r"(.+),\s*([A-Za-z]+)\s*=([^=']*)", re.DOTALL)
+_SHAPE: dict[str, Callable[[str], Any]] = {
+    "segments": lambda text: list(map(float, text.split(","))) if "," in text else int(text),
+    "interpolation": str,
+    "rate": float,
+    "dwell": float,
+}
 _BOOLEANS = {"false": "0", "true": "1"}
 
 

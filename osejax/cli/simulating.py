@@ -16,10 +16,11 @@ from osejax.signals.files.formats import parse_input
 from osejax.signals.files.raw import Options
 from osejax.signals.files.recordings import open_recording
 from osejax.signals.files.settings import parse_settings
-from osejax.signals.inputs import Choice, Input
+from osejax.signals.inputs import Choice, GivenRows, Input
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Status, Trace
 from osejax.stl.semantics.endings import ended_early, produced
+from osejax.systems.blackbox.fmu import Fmu
 from osejax.systems.model import Model
 from osejax.systems.replaying import Replayer, replayer_for
 
@@ -53,7 +54,7 @@ def simulate(given: commands.Simulate) -> None:
                 f"--segments {given.segments} does not match the {len(times)} rows of "
                 f"{given.file}. Leave it out: the file gives the times."
             )
-        model = _with_rows(model, times, in_file.get("inputs", {}))
+        model = _with_rows(model, times, in_file.get("inputs", {}), settings.get("interpolation"))
         _notify_oddities(model.space, rows)
         replayer = replayer_for(model)
         trace = replayer.trace(rows, {})
@@ -61,15 +62,20 @@ def simulate(given: commands.Simulate) -> None:
 
 
 def _with_rows(
-    model: Model, times: Float[np.ndarray, " rows"], in_file: Mapping[str, Input]
+    model: Model, times: Float[np.ndarray, " rows"], in_file: Mapping[str, Input], kind: str | None
 ) -> Model:
-    """The model whose inputs pass through a file's rows, each with its own interpolation."""
+    """The model whose inputs pass through a file's rows, each with its interpolation.
+
+    That is its own in the file, or else the `kind` for all, or else its own in the model.
+    """
     space, shapes = model.space, {}
     for name, form in zip(space.names, space._rows.forms, strict=True) if space._is_shaped else ():
         points = in_file.get(name, Input()).segments
         if points and not np.isclose(np.array(points)[:, None], times, 1e-12, 0).any(1).all():
             raise InputError(f"some control points of {name} have no row in the file. Add them.")
-        shapes[name] = Input(segments=points, interpolation=form.interpolation)
+        is_own = name in in_file or (isinstance(model, Fmu) and space._choice(name))
+        own = form.interpolation if is_own or not kind else kind
+        shapes[name] = GivenRows(segments=points, interpolation=own)
     if not shapes and np.array_equal(times, model.replace(segments=len(times)).space.times):
         return model.replace(segments=len(times))  # as the search had it
     return model.replace(segments=times.tolist(), inputs=shapes)

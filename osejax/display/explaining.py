@@ -34,7 +34,11 @@ def explain(verdict: VerdictLike) -> str:
 def _sentences(verdict: VerdictLike) -> Iterator[str]:
     spent = counted(verdict.simulations, "simulation")
     if verdict.trace is None:
-        yield f"Not judged: none of {spent} gave a trace on which the requirement has a value."
+        assumed = "" if verdict.assumption is None else "that meets the assumption, and "
+        yield (
+            f"Not judged: none of {spent} gave a trace {assumed}on which the requirement has a "
+            "value."
+        )
     elif verdict.falsified:
         yield _reasons(verdict, verdict.trace)
         if verdict.marginal:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from osejax.display.protocols import VerdictLike
 from osejax.display.summary import headline
 from osejax.errors import InputError
 from osejax.signals.trace import Trace, check_names
+from osejax.signals.vectors import expanded
 from osejax.stl import Evidence, explain
 from osejax.stl.semantics import shifts
 from osejax.stl.semantics.margins import Margins
@@ -61,7 +62,11 @@ def plot_verdict(
         (formula,) = bound_to(verdict.formula, trace)
         evidence = () if lacks_functions(formula.node) else explain(formula, trace).evidence
         compared = _compared(formula.node, margins, evidence)
-        kinds = [_inputs(verdict), compared, _others(trace, compared, outputs)]
+        echoes = _echoes(verdict, trace)  # each is drawn once: with its thresholds, if it has any
+        inputs = _inputs(verdict, [name for p in compared for name in p.curves if name in echoes])
+        for panel in compared:
+            panel.held |= echoes.get(next(iter(panel.curves)), False)
+        kinds = [inputs, compared, _others(trace, compared, outputs, echoes)]
         panels = [panel for kind in kinds for panel in kind[:_MOST_PANELS]]
         panels += kinds[2][_MOST_PANELS:] if outputs is not None else []
         caption = _caption(verdict) if titled else []
@@ -91,12 +96,24 @@ def _caption(verdict: VerdictLike) -> list[str]:
     return [*caption, explaining.explain(verdict)]
 
 
-def _inputs(verdict: VerdictLike) -> list[_Panel]:
+def _echoes(verdict: VerdictLike, trace: Trace) -> dict[str, bool]:
+    """The inputs that the trace repeats, and whether each is constant between its rows."""
+    space = verdict.space
+    inputs = zip(space.signals(verdict._rows, trace.time).items(), space._rows.forms, strict=True)
+    return {
+        name: form.interpolation == "constant"
+        for (name, values), form in inputs
+        if name in trace and np.allclose(trace[name], values, 1e-6, 0)
+    }
+
+
+def _inputs(verdict: VerdictLike, left_out: Collection[str]) -> list[_Panel]:
     space, forms = verdict.space, verdict.space._rows.forms
     is_curved = any(form.interpolation == "cubic" for form in forms)
     between = np.linspace(0, space.horizon, 601 if is_curved else 2)
     time = np.union1d(space.times[space.times <= space.horizon], between)
     signals = {name: np.asarray(v) for name, v in space.signals(verdict._rows, time).items()}
+    signals = {name: values for name, values in signals.items() if name not in left_out}
     kinds = {
         name: (form.interpolation == "constant", bool(choice and choice._is_whole), bounds)
         for name, form, choice, bounds in zip(
@@ -128,9 +145,12 @@ def _compared(root: Node, margins: Margins, evidence: Iterable[Evidence]) -> lis
     return list(panels.values())
 
 
-def _others(trace: Trace, compared: list[_Panel], outputs: Iterable[str] | None) -> list[_Panel]:
+def _others(
+    trace: Trace, compared: list[_Panel], outputs: Iterable[str] | None, echoes: Collection[str]
+) -> list[_Panel]:
     shown = {p.subject.data for p in compared if p.subject and p.subject.op == "signal"}
-    names = trace.names if outputs is None else check_names("output", outputs)
+    names = [name for name in trace.names if name not in echoes]
+    names = names if outputs is None else [*expanded(check_names("output", outputs), trace.names)]
     signals = {name: np.asarray(trace[name]) for name in names if name not in shown}
     # Outputs of like size and kind may share a panel; those asked for by name do not.
     sizes = {name: (_size(values), name in trace.integer) for name, values in signals.items()}

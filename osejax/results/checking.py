@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from osejax.errors import Notice
+from osejax.errors import InputError, Notice
 from osejax.results.verdict import Verdict
 from osejax.search.confirming import is_marginal
 from osejax.search.library import Library
@@ -21,17 +21,24 @@ _ROUNDINGS = 16  # the least error that a kept trace is taken to have, in units 
 
 
 def signals(library: Library, replayed: Iterable[Verdict]) -> list[str]:
-    """What a formula may name: the kept outputs, and the inputs that no other output hides."""
-    outputs = {name for v in replayed if v.trace is not None for name in v.trace.names}
-    return [*library.outputs, *(name for name in library.space.names if name not in outputs)]
+    """The outputs, kept or not, so that a vector is seen whole; and the inputs."""
+    return [*library.outputs, *_outputs(replayed), *library.space.names]
 
 
-def with_inputs(library: Library, named: Mapping[str, Formula]) -> Library:
+def _outputs(replayed: Iterable[Verdict]) -> list[str]:
+    return next((list(v.trace.names) for v in replayed if v.trace is not None), [])
+
+
+def with_inputs(
+    library: Library, named: Mapping[str, Formula], replayed: Iterable[Verdict]
+) -> Library:
     """The library with the inputs that the formulas read as further outputs."""
     read = dict.fromkeys(name for formula in named.values() for name in formula.signals)
     if not (names := [name for name in read if name not in library.outputs]):
         return library
-    space, count = library.space, len(library)
+    space, count, outputs = library.space, len(library), _outputs(replayed)
+    for name in (name for name in names if name in outputs):
+        raise InputError(f"the library did not keep the signal {name!r}. Search without `keep`.")
     whole = [name for name in names if (choice := space._choice(name)) and choice._is_whole]
     rows = space.decode(np.asarray(library.points)[:count])[0]
     blank = Trace(library.stamps, {}, status=np.zeros(count))

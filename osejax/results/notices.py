@@ -9,7 +9,6 @@ from osejax.results.result import Run
 from osejax.search.findings import Snapshot
 from osejax.search.method import HostMethod
 from osejax.search.task import Task
-from osejax.signals.admissibility import entry_owners
 from osejax.signals.trace import Status
 from osejax.stl import robustness
 from osejax.stl.semantics.endings import ended_early
@@ -47,16 +46,13 @@ def _assumption(task: Task, runs: Sequence[Run]) -> Iterator[str]:
             f"{counted(sum(run.simulations for run in idle), 'simulation')} satisfied "
             f"{task.assumption}, so they test nothing. Weaken it, or give a larger budget."
         )
-    space, library = task.model.space, runs[0].library
-    narrowed = {entry_owners(space)[entry] for own, _ in space._narrowed for entry in own}
-    slots = library.slots[np.asarray(library.status)[library.slots] == Status.OK][:1]
-    for name in sorted(narrowed & set(space.names) & set(library.outputs)) if slots.size else ():
-        given = space.signals(space.values(library.points[slots[0]])[0], task.model.time)[name]
-        errors = abs(library._traces(slots)[name][0] - given)
-        if np.median(errors) > 0.02 * np.ptp(space.inputs[name]):  # an FMU's lags by a step
+    model = task.model
+    for name in (name for name in task.assumption.signals if name in model.space.names):
+        if not model._repeats_input(name):
             yield (
-                f"{name} is both an input and an output that differs from it, and the assumption "
-                "has bounded both. To assume something of just one, rename the other."
+                f"In the assumption, {name} is the output that hides the input of that name, so "
+                "the input's bounds were not narrowed. If the two are the same, drop the output: "
+                "a formula may name an input."
             )
 
 

@@ -194,7 +194,7 @@ class Result(_Tabulated):
         signals = checking.signals(self.library, self)
         named = load_requirements(requirements, {v.name: v.formula for v in self}, signals=signals)
         named = {name: bound(formula, signals) for name, formula in named.items()}
-        libraries = [checking.with_inputs(run.library, named) for run in self.runs]
+        libraries = [checking.with_inputs(run.library, named, self) for run in self.runs]
         notices = checking.notices(named, libraries)
         runs = tuple(
             dataclasses.replace(run, verdicts=checking.verdicts(named, library, list(run)))

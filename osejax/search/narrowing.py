@@ -35,9 +35,6 @@ _LINEAR = {"not", "and", "or", "implies", "iff", "xor", "true", "false", *COMPAR
 _LINEAR |= {"signal", "constant", "negative", "+", "-", "*", "/", "abs", "min", "max"}
 _POINTWISE = {*_LINEAR, *FUNCTIONS, "boolean"}
 _MOST_CHOICES = 100_000  # that are tried one by one
-_INWARDS = (
-    1e-6  # how far a bound moves from an edge that rounding might cross, relative to its size
-)
 
 
 def narrowed(model: Model, assumption: Formula) -> InputSpace:
@@ -49,13 +46,13 @@ def narrowed(model: Model, assumption: Formula) -> InputSpace:
     space, (lower, upper) = model.space, model.space.box
     choices = {e: choice for choice, own in space._layout.choices.items() for e in own.tolist()}
     left: dict[int, Values] = {}
-    for condition, start, end in _conditions(_with_constants(model, assumption.node), 0, 0):
+    root, samples = _with_constants(model, assumption.node), model.time.size
+    for condition, first, last in _conditions(root, 0, 0, model.output_step):
         name, *others = signal_names(condition) or ("",)
         allowed = functools.cache(functools.partial(_allowed, Formula(condition), name))
-        samples = model.time[_is_between(model.time, start, end)]
-        if others or not samples.size or not condition.ops <= _POINTWISE:
+        if others or first >= samples or not condition.ops <= _POINTWISE:
             continue
-        for entry in _entries_at(model, name, samples[0], samples[-1]).tolist():
+        for entry in _entries_at(model, name, int(first), int(min(last, samples - 1))).tolist():
             old = left.get(entry) or choices.get(entry) or (lower[entry], upper[entry])
             if (new := allowed(old)) is None:
                 raise _impossible(name, Formula(condition))
@@ -86,20 +83,24 @@ def _with_constants(model: Model, root: Node) -> Node:
     return substitute([root], numbers)[0]
 
 
-def _conditions(node: Node, start: float, end: float) -> Iterator[tuple[Node, float, float]]:
-    """The parts of a formula that must each hold at all samples from one time to another."""
+def _conditions(
+    node: Node, first: float, last: float, step: float
+) -> Iterator[tuple[Node, float, float]]:
+    """The parts of a formula that must each hold from one sample to another, by their numbers."""
     negated = node.operands[0] if node.op == "not" else None
     if node.op == "and":
         for operand in node.operands:
-            yield from _conditions(operand, start, end)
+            yield from _conditions(operand, first, last, step)
     elif node.op == "always":
-        yield from _conditions(node.operands[0], start + node.data[0], end + node.data[1])
+        start, end = np.divide(node.data, step)
+        window = first + np.ceil(start - 1e-9), last + np.floor(end + 1e-9)
+        yield from _conditions(node.operands[0], *window, step)
     elif negated is not None and negated.op in ("or", "eventually"):
         operands = tuple(Node("not", (operand,)) for operand in negated.operands)
         dual = Node("and" if negated.op == "or" else "always", operands, negated.data)
-        yield from _conditions(dual, start, end)
+        yield from _conditions(dual, first, last, step)
     else:
-        yield node, start, end
+        yield node, first, last
 
 
 def _is_between(times: Points, start: float, end: float) -> Bool[np.ndarray, " points"]:
@@ -118,7 +119,7 @@ def _is_linear(condition: Node) -> bool:
     return all(map(suits, walk(condition)))
 
 
-def _entries_at(model: Model, name: str, first: float, last: float) -> Int[np.ndarray, " entries"]:
+def _entries_at(model: Model, name: str, first: int, last: int) -> Int[np.ndarray, " entries"]:
     """The entries of a point that a signal is sure to take, between two samples."""
     space, layout = model.space, model.space._layout
     if name not in space.names:
@@ -126,18 +127,23 @@ def _entries_at(model: Model, name: str, first: float, last: float) -> Int[np.nd
         searched = [entry for array in shapes for entry in entry_names(*array)]
         is_searched = name in searched and name in model._echoed
         return np.array([layout.cut + searched.index(name)] if is_searched else [], int)
+    if not model._repeats_input(name):
+        return np.array([], int)
     column = space.names.index(name)
     form, own = layout.rows.forms[column], np.unique(layout.table[:, column])
     order, times = np.arange(form.count), form.times(space.horizon)
+    lag = int(model._samples_before_jumps)
     if form.dwell:
-        first, last = (round(time / model.output_step) for time in (first, last))
+        first, last = max(first - lag, 0), max(last - lag, 0)
         latest_start = np.where(order > 0, space._steps - (form.count - order) * form.dwell, 0)
         earliest_end = np.where(order + 1 < form.count, (order + 1) * form.dwell, math.inf)
         return own[(latest_start <= last) & (earliest_end > first)]
+    start, end = instants = model.time[[first, last]]
     if form.interpolation == "constant":
-        return own[segment_at(times, np.array(first)) : segment_at(times, np.array(last)) + 1]
-    is_held = (order + 1 == form.count) & _is_between(times, 0, last)
-    return own[_is_between(times, first, last) | is_held]
+        earliest, latest = segment_at(times, instants * (1 - 1e-9 * lag))
+        return own[earliest : latest + 1]
+    is_held = (order + 1 == form.count) & _is_between(times, 0, end)
+    return own[_is_between(times, start, end) | is_held]
 
 
 def _allowed(condition: Formula, name: str, values: Values) -> Values | None:
@@ -160,22 +166,25 @@ def _interval(condition: Formula, name: str, lower: float, upper: float) -> Inte
     edges = _edges(condition.node, name, lower, upper)
     tried = np.sort(np.concatenate([edges, (edges[:-1] + edges[1:]) / 2]))
     holds = _judged(condition, name, tried)[1]
-    if not holds.any():
-        return None
+    if not holds.any():  # rounding may have missed the one number that solves an equation
+        return (lower, upper) if "==" in condition.node.ops else None
     first, last = np.flatnonzero(holds)[[0, -1]]
-    is_safe = holds & _judged(condition, name, tried.astype(np.float32))[1]
-    low, high = first - first % 2, last + last % 2
-    width = tried[high] - tried[low]
+    low, high = tried[first - first % 2], tried[last + last % 2]
 
-    def inwards(edge: int) -> float:
-        return 0 if is_safe[edge] else min(_INWARDS * max(abs(tried[edge]), width), width / 2)
+    def safe(edge: float, direction: int) -> float:
+        """The nearest to the edge that holds in either precision."""
+        steps = np.append(0, max(abs(edge) * 2.0**-22, (high - low) * 1e-30) * 4.0 ** np.arange(50))
+        near = edge + direction * steps[steps <= (high - low) / 2]
+        holds = [_judged(condition, name, near.astype(t))[1] for t in (np.float32, np.float64)]
+        return float(near[np.all(holds, 0).argmax()])
 
-    return float(tried[low] + inwards(low)), float(tried[high] - inwards(high))
+    return safe(low, 1), safe(high, -1)
 
 
 def _edges(condition: Node, name: str, lower: float, upper: float) -> Points:
     """The bounds, and the points between them at which a condition's truth may change."""
-    points = np.unique([lower, upper])
+    numbers = [node.data for node in walk(condition) if node.op == "constant"]
+    points = np.unique(np.clip([lower, upper, *numbers], lower, upper))
     for node in walk(condition):
         sides = (*node.operands, constant(0)) if node.op == "abs" else node.operands
         bends = node.op in ("abs", "min", "max", *COMPARISONS)
@@ -206,8 +215,9 @@ def _within_rates(
             bounds = np.array([left.get(entry, box[entry]) for entry in own])
             climb = np.append(0, np.cumsum(layout.reaches(form)))
             lower, upper = _raised(bounds[:, 0], climb), -_raised(-bounds[:, 1], climb)
-            if (lower > upper).any():
+            if (lower > upper + 1e-9 * abs(bounds).max()).any():
                 raise _impossible(entry_owners(space)[own[0]], assumption)
+            lower, upper = (np.clip(each, *bounds.T) for each in (np.minimum(lower, upper), upper))
             for entry, low, high in zip(own, lower.tolist(), upper.tolist(), strict=True):
                 if (low, high) != tuple(box[entry]):
                     left[entry] = low, high

@@ -153,13 +153,6 @@ def plan_work(
 
 def version_for(model: JaxModel) -> tracing.Version:
     """The model as it is now, when a search sets its searched parameters."""
-    exact = 2 / np.finfo(jax.dtypes.canonicalize_dtype(float)).eps
-    for choice in filter(None, model.space._choices):
-        if isinstance(choice.values, range) and max(map(abs, choice._bounds)) > exact:
-            raise InputError(
-                f"{choice} goes beyond {exact:,.0f}, where the search's precision skips whole "
-                "numbers. Choose among smaller ones, or search in float64 with JAX_ENABLE_X64=1."
-            )
     return version_for_batches(model, model.space.decode(np.zeros(model.space.size))[1])
 
 

@@ -81,7 +81,7 @@ class Input:
 
     Args:
         values: The bounds `(lower, upper)`, or a `Choice`. Bounds that are arrays make a vector.
-            `Model.replace` keeps the present values if these are left out.
+            Without them, `Model.replace` changes just the other arguments that are given.
         segments: The number of control points, evenly spaced, or the time of each, from 0.
         interpolation: `"constant"`, `"linear"` or `"cubic"` between them.
         rate: The most that the input may change in a second. It is then linear, unless it is made
@@ -134,6 +134,10 @@ class Input:
     def _with(self, values: Any) -> "Input":
         return Input(values, **self._shape)
 
+    def _over(self, old: "Input", values: Any) -> "Input":
+        """What `replace` makes of a column that was `old`. `values` are the column's new ones."""
+        return self._with(values) if values else Input(old.values, **old._shape | self._shape)
+
     def _refuse_conflicts(self) -> None:
         jumps = (
             "a Choice" if isinstance(self.values, Choice) else "dwell" * (self.dwell is not None)
@@ -153,6 +157,14 @@ class Input:
             raise InputError(
                 "with dwell, the search sets the times of the jumps. Give segments as a number."
             )
+
+
+class GivenRows(Input):
+    """The shape of an input whose rows a file gives. No limit of a search applies to it."""
+
+    def _over(self, old: Input, values: Any) -> Input:
+        is_bent = isinstance(old.values, Choice) and self.interpolation not in (None, "constant")
+        return self._with(old.values._bounds if is_bent else old.values)
 
 
 class Extent(tuple):

@@ -309,7 +309,7 @@ class InputSpace:
         return self._rows.times[needed], rows[needed]
 
     def _changed(self, inputs: Bounds, **settings: Any) -> "InputSpace":
-        """A space with other settings. Bare values keep an input's shape, and a bare shape them."""
+        """With other settings. Bare values keep an input's shape, and a bare shape amends it."""
         columns = {name: as_input(extent) for name, extent in self.inputs.items()}
         vectors = dict(self._vectors)
         for name, given in inputs.items():
@@ -321,7 +321,9 @@ class InputSpace:
                 entry_names(name, shape), for_each_entry(name, new.values, shape), strict=True
             ):
                 old = columns[column]
-                columns[column] = (new if is_shape else old)._with(values or old.values)
+                columns[column] = (
+                    new._over(old, values) if is_shape else old._with(values or old.values)
+                )
         return replaced(InputSpace(columns, **settings), _vectors=self._vectors)
 
     def _whole(self) -> "InputSpace":

@@ -298,6 +298,20 @@ class JaxModel(Model):
     def _identity(self) -> tuple[object, object]:
         return self._own_fields(), None  # its trace stands for its code
 
+    def _notices(self) -> list[str]:
+        dtype, notices = jax.dtypes.canonicalize_dtype(float), super()._notices()
+        for choice in dict.fromkeys(c for c in self.space._choices if c and c._is_whole):
+            fix = "Choose among smaller ones, or search in float64 with JAX_ENABLE_X64=1."
+            values = np.array([*choice.values[:1000], *choice.values[-1000:]], float)
+            if len(np.unique(values.astype(dtype))) < len(np.unique(values)):
+                raise InputError(f"{dtype} cannot tell the values of {choice} apart. {fix}")
+            if (values.astype(dtype) != values).any():
+                notices.append(
+                    f"The search rounds some values of {choice} to {dtype}. If they are seeds or "
+                    f"counts, it may miss violations. {fix}"
+                )
+        return notices
+
     def _marks_divergence(self) -> bool:
         """Whether `run` is known to give a trace that is not finite its status."""
         return False

@@ -5,7 +5,7 @@ An *echo* is an input or a parameter that is added to a trace after the simulati
 
 import math
 from collections.abc import Collection, Iterable, Mapping
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -16,7 +16,7 @@ from osejax.errors import InputError, unknown_name
 from osejax.signals.interpolation import evaluated
 from osejax.signals.space import InputSpace
 from osejax.signals.trace import Trace, check_names
-from osejax.signals.vectors import Shape, entry_names, expanded, numpy_for, split_entry
+from osejax.signals.vectors import Shape, entries_of, entry_names, expanded, numpy_for, split_entry
 from osejax.systems.paths import entries
 from osejax.trees import replaced
 
@@ -33,6 +33,7 @@ class Recorder:
     parameters: dict[str, PyTree]
     _recorded: tuple[str, ...]
     _echoed: tuple[str, ...]
+    _samples_before_jumps: ClassVar[bool] = False  # then an input's jump shows a sample later
 
     def _entry_outputs(self, shapes: Mapping[str, Shape]) -> tuple[tuple[str, ...], ...]:
         """The outputs and the integer ones, with the entries of those that have these shapes."""
@@ -57,12 +58,19 @@ class Recorder:
         """The state entries that `run` can give as outputs, and whether each is a whole number."""
         return {}
 
+    def _repeats_input(self, name: str) -> bool:
+        """Whether the output with an input's name is known to be that input."""
+        return name in self._echoed
+
     def _recording(self, names: Iterable[str]) -> Self:
         """This model with these inputs, parameters and state entries among its outputs."""
         if not (names := [name for name in names if name not in self.outputs]):
             return self
         meanings, states = self._signals(), self._state_signals()
-        names = [name for name in expanded(names, meanings) if name not in self.outputs]
+        # Whole vectors, since a formula would take a part of one for all of it.
+        arrays = (split_entry(name)[0] if name in meanings else name for name in names)
+        whole_arrays = [entry for array in arrays for entry in entries_of(array, meanings)[0]]
+        names = [n for n in expanded([*whole_arrays, *names], meanings) if n not in self.outputs]
         for name in names:
             if name not in meanings:
                 raise unknown_name("signal", name, meanings)

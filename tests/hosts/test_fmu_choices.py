@@ -47,6 +47,13 @@ def test_a_shaped_counterexample_replays_from_its_file(build_fmu, tmp_path, caps
     assert np.array(trace.values) == pytest.approx(np.array(verdict.trace.values), abs=1e-12)
 
 
+def test_an_assumption_allows_for_a_jump_that_shows_a_sample_later(build_fmu):
+    model, spec = load_fmu(build_fmu(3), segments=4, workers=0), "always[2,3] (u < 0.5)"
+    for assume in ("always[0,2] (u < 0.3)", "always[3.1,4] (u < 0.01)"):
+        result = osejax.falsify(model, spec, "uniform", budget=16, assume=assume)
+        assert result.falsified and result.runs[0].met_assumption == 16
+
+
 def test_a_released_run_goes_on_with_the_rounded_inputs_that_it_had(build_fmu, tmp_path):
     stored = shutil.copytree(Path(__file__).with_name("released-fmu"), tmp_path / "run")
     model, before = load_fmu(build_fmu(2), segments=2, workers=0), osejax.load(stored)

@@ -49,6 +49,7 @@ def space_under(assumption, **settings):
         ("always[2,5] (a < 0)", [-4] * 5, [2, 0, 0, 2, 2]),
         ("always[0,4] always[1,2] (a < 0 and y < 3)", [-4] * 5, [0, 0, 0, 0, 2]),
         (["always (a < 1)", "always (a > -1 implies a > 5)"], [-4] * 5, [-1] * 5),
+        ("always[0,1.4] always[0,2.7] (a < 0)", [-4] * 5, [0, 0, 2, 2, 2]),
         ("always (abs(a) > 1)", [-4] * 5, [2] * 5),
         ("eventually (a < 0)", [-4] * 5, [2] * 5),
         ("always (a < y)", [-4] * 5, [2] * 5),
@@ -131,7 +132,7 @@ def test_an_assumption_that_is_never_met_is_reported_plainly(tmp_path, capsys):
     result = osejax.falsify(box(), "always (y < 0)", "uniform", budget=32, assume="ev (y > 99)")
     (verdict,), (notice,) = result, result.notices
     assert not verdict.falsified and verdict.input is None
-    assert "never met" in notice
+    assert "never met" in notice and "meets the assumption" in verdict.explain()
     words = ["falsify", f"{__file__}:box", "--spec", "alw (y < 0)", "--assume", "ev (y > 99)"]
     assert app.run([*words, "--method", "uniform", "--budget", "32", "--json", "--check"]) == 2
     printed = capsys.readouterr()
@@ -157,17 +158,31 @@ def test_failures_beside_an_unmet_assumption_are_no_broken_model():
     assert 10 < result.runs[0].failed < 64
 
 
-def test_an_output_named_like_the_input_is_told_of_if_it_differs():
-    def notices(factor):
-        def echo(scenario):
-            return integrate(scenario) | {"a": factor * scenario.inputs["a"](scenario.time)}
+def test_an_output_that_hides_an_input_does_not_narrow_it():
+    def saturated(scenario):
+        return integrate(scenario) | {"a": np.minimum(scenario.inputs["a"](scenario.time), 0)}
 
-        model, assume = box(echo, outputs=["y", "a"]), "always (a < -2)"
-        result = osejax.falsify(model, "always (y < 1)", "uniform", budget=16, assume=assume)
-        assert result.runs[0].met_assumption == 16
-        return result.notices
+    model, assume = box(saturated, outputs=["y", "a"]), "always (a <= 0)"
+    result = osejax.falsify(model, "always (y < 1)", "uniform", budget=32, assume=assume)
+    assert result.falsified and "hides the input" in result.notices[0]
 
-    assert not notices(1) and "both an input and an output" in notices(2)[0]
+
+@pytest.mark.parametrize(
+    ("output", "upper"),
+    [(None, 0), (lambda t, x, u, p: {"a": u["a"]}, 0), (lambda t, x, u, p: {"a": 2 * u["a"]}, 2)],
+)
+def test_a_systems_output_narrows_the_input_that_it_is(output, upper):
+    model = system(outputs=["y", "a"], output=output)
+    task = make_task(model, "true", ["uniform"], budget=1, assume="always (a <= 0)")
+    assert set(task.model.space.box[1]) == {upper}
+
+
+def test_narrowing_goes_up_to_the_very_limits():
+    assert 0 < space_under("always (a > 0)", inputs={"a": (0, 1e6)}).box[0].max() < 1e-20
+    ramp = {"a": Input((-4, 4), segments=11, rate=0.1)}
+    space = space_under("a == 0 and always[10,10] (a >= 1)", inputs=ramp)
+    assert space.decode(np.full(11, 0.3))[0].ravel() == pytest.approx(np.arange(11) / 10)
+    assert set(space_under("always (a == 0.123456789012345678)").box[0]) == {0.123456789012345678}
 
 
 def test_simplifying_storing_and_starting_keep_to_the_assumption(tmp_path):

@@ -13,6 +13,7 @@ import osejax
 from osejax import Choice, Input, InputError, Notice
 from osejax.cli import app
 from osejax.search import METHODS
+from osejax.search.task import make_task
 from tests.inputs import plants
 from tests.inputs.plants import REQUIREMENT
 
@@ -115,12 +116,15 @@ def test_a_start_between_choices_takes_the_nearest():
 
 
 def test_replace_keeps_what_it_is_not_given():
-    model = plants.box().replace(inputs={"load": (0, 5), "ref": Input(segments=1)}, horizon=12)
+    changes = {"load": (0, 5), "ref": Input(segments=2), "wind": Input((0, 2))}
+    model = plants.box().replace(inputs=changes, horizon=12)
     inputs = plants.SETTINGS["inputs"] | {
         "load": Input((0, 5), segments=4, rate=0.1),
-        "ref": Input((0, 1), segments=1),
+        "ref": Input((0, 1), segments=2, dwell=1.5),
+        "wind": (0, 2),
     }
-    assert model.space == osejax.InputSpace(inputs, 12, 2, search=plants.SETTINGS["search"])
+    search = plants.SETTINGS["search"]
+    assert model.space == osejax.InputSpace(inputs, 12, 2, search=search, output_step=0.25)
     with pytest.raises(InputError, match="'ref' cannot have 3 segments"):
         plants.box().replace(horizon=4)
 
@@ -128,9 +132,11 @@ def test_replace_keeps_what_it_is_not_given():
 def test_whole_numbers_that_float32_skips_are_refused(compilations):
     model = plants.system().replace(search={"gain": range(2**31)})
     compilations.clear()
-    with pytest.raises(InputError, match="skips whole numbers"):
+    with pytest.raises(InputError, match="cannot tell the values"):
         osejax.falsify(model, REQUIREMENT)
     assert not compilations
+    seeds = model.replace(search={"gain": {1, 5, 123456789}})
+    assert "rounds some values" in make_task(seeds, REQUIREMENT, ["ose"], budget=1).notices[0]
 
 
 @slow
@@ -207,13 +213,21 @@ def test_a_written_file_gives_the_rows_of_a_shaped_model(tmp_path, capsys):
     assert printed.split()[-1] == f"6.0,{0.5 + 5 + 2}"
 
 
+@pytest.mark.parametrize("line", ["interpolation", "interpolation_of mode"])
+def test_a_files_interpolation_wins_over_the_models_choice(line, tmp_path, capsys):
+    rows = "time,load,ref,mode,wind\n0,0,1,0,0\n6,0,1,2,0\n"
+    (path := tmp_path / "u.csv").write_text(f"# {line} = linear\n{rows}")
+    printed = run_command(capsys, "simulate", f"{Path(plants.__file__)}:box", path)
+    assert float(printed.split(",")[-1]) == pytest.approx(6)
+
+
 def test_the_command_line_shapes_inputs(capsys):
     printed = run_command(
         capsys,
         *("falsify", f"{Path(plants.__file__)}:box", "--spec", REQUIREMENT, "--json"),
         *("--method", "uniform", "--budget", 16, "--search", "gain=7..9"),
         *("--input", "load=3,4,segments=1", "--input", "ref, segments=2, dwell=3"),
-        *("--input", "mode=false,true", "--input", "wind=5:6,segments=1"),
+        *("--input", "mode=false,true", "--input", "wind=5:6,segments=0,3,interpolation=linear"),
     )
     (verdict,) = json.loads(printed)["runs"][0]["requirements"]
     assert verdict["times"] == [0, 3] and verdict["parameters"]["gain"] in (7, 8, 9)

@@ -58,9 +58,12 @@ KINDS = {
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_vectors_go_in_and_come_out(kind):
-    model = KINDS[kind]().replace(record=["force", "goal[1]", "env.radius"])
+    model = KINDS[kind]().replace(record=["force[1]", "goal", "env.radius"])
     assert model.space.names == ("force[0]", "force[1]", "drag")
-    assert model.outputs == ("pos[0]", "pos[1]", "force[0]", "force[1]", "goal[1]", "env.radius")
+    assert model.outputs == (
+        *(f"{v}[{i}]" for v in ("pos", "force", "goal") for i in (0, 1)),
+        "env.radius",
+    )
     traces = osejax.simulate(model, [ROWS] * 2, {"goal": np.array([[0, 7], [0, 8.0]])})
     np.testing.assert_allclose(traces["pos"], [PATH] * 2, atol=1e-6)
     np.testing.assert_array_equal(traces["force[1]"], [[0, 0, 2, 2, 2]] * 2)
@@ -99,6 +102,17 @@ def test_a_result_is_checked_and_continued_with_signals_that_it_did_not_record()
     (checked,) = result.check(spec)
     (continued,) = osejax.falsify(box(), spec, "uniform", budget=1, start=result)
     assert checked.robustness == pytest.approx(1 - most) == continued.robustness
+
+
+def test_a_part_of_a_vector_is_not_taken_for_the_whole():
+    result = osejax.falsify(box(), "always (pos[0] < 9)", "uniform", budget=16, keep=["pos[0]"])
+    with pytest.raises(InputError, match=r"did not keep the signal 'pos\[1\]'"):
+        result.check("always (norm(pos) < 3)")
+
+
+def test_a_vector_with_units_is_read_from_a_file(tmp_path):
+    (path := tmp_path / "trace.csv").write_text("time (s),pos[0] (m),pos[1] [m]\n0,3,4\n1,0,1\n")
+    assert osejax.monitor({"R": "always (norm(pos) < 6)"}, path).requirements["R"].robustness == 1
 
 
 @slow

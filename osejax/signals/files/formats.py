@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from osejax.errors import InputError
 from osejax.signals.files.headings import to_cell
-from osejax.signals.files.raw import Options
+from osejax.signals.files.raw import Options, RawTable
 from osejax.signals.files.recordings import Recording, Source, open_recording
 from osejax.signals.files.settings import format_settings, parse_settings
 from osejax.signals.files.table import read_table
@@ -66,7 +66,12 @@ def read_trace(
     if signals is not None:
         signals = [signals] if isinstance(signals, str) else list(dict.fromkeys(signals))
     options = Options(delimiter, decimal, time_column, hold, sheet)
-    table = read_table(open_recording(path, options).table(signals or ()), signals, options)
+    return trace_of(open_recording(path, options).table(signals or ()), signals, options)
+
+
+def trace_of(raw: RawTable, signals: list[str] | None, options: Options) -> Trace:
+    """`read_trace` for a table that has been opened already."""
+    table = read_table(raw, signals, options)
     integer = [name for name, values in table.columns.items() if (values == values.round()).all()]
     return Trace(table.time, table.columns, integer=integer)
 

@@ -22,7 +22,9 @@ _TIME_NAMES = """
     uhrzeit zeitstempel tempo tijd czas время 时间 時間 T date datum fecha
 """.split()  # noqa: SIM905
 # A bracket that holds only digits is an index, as in `x[1]`.
-_UNIT = re.compile(r"(.+?)(?:\s*[(\[](?![\d, ]*[)\]]$)(.*)[)\]]|(?:, | / )(\S+))", re.DOTALL)
+_UNIT = re.compile(
+    r"(.+?)(?:\s*[(\[](?![\d, ]*[)\]](?:$|\s*[(\[]|, | / ))(.*)[)\]]|(?:, | / )(\S+))", re.DOTALL
+)
 _BARE_TIME_UNITS = (
     re.compile(r"(.+?)(?:[ _]in)?[ _/,.-]+(\w+)"),
     re.compile(r"(.*?[a-z])(?:In)?([A-Z]+[a-z]*)"),

@@ -14,7 +14,7 @@ from osejax.errors import InputError, check_positive, unknown_name
 from osejax.signals.files.cells import decimal_marks, parse_number
 from osejax.signals.files.headings import to_cell
 from osejax.signals.files.layout import lines_of
-from osejax.signals.inputs import Input
+from osejax.signals.inputs import GivenRows, Input
 from osejax.signals.interpolation import INTERPOLATIONS
 from osejax.signals.space import InputSpace
 
@@ -124,7 +124,7 @@ def _add_shape(inputs: dict[str, Input], name: str, argument: str, text: str) ->
     value = _parse_value(argument if argument == "interpolation" else "parameter", name, text)
     if not np.array_equal(shape.setdefault(argument, value), value):
         raise InputError(f"{name} is set twice, to different values. Remove one line.")
-    inputs[name] = Input(**shape)
+    inputs[name] = GivenRows(**shape)
 
 
 def _parse_value(key: str, name: str, value: str) -> Any:

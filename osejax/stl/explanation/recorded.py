@@ -1,11 +1,13 @@
 """Reading from a file or a frame the signals that some requirements need."""
 
+import numpy as np
+
 from osejax.errors import unknown_name
 from osejax.signals.files.columns import numeric_columns
+from osejax.signals.files.formats import trace_of
 from osejax.signals.files.headings import matching_columns, split_unit
 from osejax.signals.files.raw import Options, RawTable
 from osejax.signals.files.recordings import Source, open_recording
-from osejax.signals.files.table import read_table
 from osejax.signals.trace import Trace
 from osejax.stl.syntax.binding import Names
 from osejax.stl.syntax.constructors import HOW_TO_SET
@@ -31,13 +33,12 @@ def read_for(loaded: Loaded, source: Source, options: Options) -> Trace:
     for name in names:
         wanted += columns.vectors.get(name, {}).values()
         wanted += _column(raw, name) if name in columns.names or name not in columns.vectors else []
-    table = read_table(raw, list(dict.fromkeys(wanted)), options)
-    integer = [name for name, values in table.columns.items() if (values == values.round()).all()]
-    trace = Trace(table.time, table.columns, integer=integer)
-    if table.columns.get("time") is not table.time:
+    trace = trace_of(raw, list(dict.fromkeys(wanted)), options)
+    if "time" not in trace or not np.array_equal(trace["time"], trace.time):
         return trace
     # So that `time <= 0.3` holds at the same samples as on the model that wrote the file.
-    return Trace(trace.stamps, trace.signals | {"time": as_written(trace.stamps)}, integer=integer)
+    signals = trace.signals | {"time": as_written(trace.stamps)}
+    return Trace(trace.stamps, signals, integer=trace.integer)
 
 
 def _column(raw: RawTable, name: str) -> list[str]:

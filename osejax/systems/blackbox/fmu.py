@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import numpy as np
@@ -35,6 +35,7 @@ class Fmu(BlackBox):
 
     function: Any = eqx.field(static=True)
     _description: Description = eqx.field(static=True)
+    _samples_before_jumps: ClassVar[bool] = True
 
     def __init__(self, function: Any, *, description: Description, **settings: Any) -> None:
         self._description = description
@@ -95,6 +96,9 @@ class Fmu(BlackBox):
 
     def _signals(self) -> dict[str, list[str]]:
         return {n: ["a variable"] for n in (*self.outputs, *by_name(self._description.recordable))}
+
+    def _repeats_input(self, name: str) -> bool:
+        return True  # a variable has one name
 
     def _recording(self, names: Iterable[str]) -> Self:
         names = [name for name in names if name not in self.outputs]

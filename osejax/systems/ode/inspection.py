@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from osejax.errors import InputError, Notice, unknown_name
 from osejax.signals.trace import check_names
-from osejax.signals.vectors import Shape, picked
+from osejax.signals.vectors import Shape, picked, split_entry
 from osejax.systems.mistakes import call_explained
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Guard, Rule
@@ -25,11 +25,12 @@ _SPLIT_COMPLEX = "Keep the real and the imaginary part apart, as two real number
 
 
 class Inspection(NamedTuple):
-    """The state's names, the continuous ones, and the shape of each output."""
+    """The state's names, the continuous ones, each output's shape, and those that are inputs."""
 
     state_names: tuple[str, ...]
     continuous: tuple[str, ...]
     output_shapes: dict[str, Shape]
+    repeated_inputs: frozenset[str]
 
 
 def inspect_system(system: Equations) -> Inspection:
@@ -42,13 +43,15 @@ def inspect_system(system: Equations) -> Inspection:
                 values[name] = values[name].astype(float)
         rules = _Rules(system, values)
         rules.check_limits()
-        shapes = rules.output_shapes()
+        shapes, repeated = rules.outputs()
         for index, logic in enumerate(system.sampled):
             rules.check_changes(f"sampled[{index}].update", logic.update)
         for index, guard in enumerate(system.guards):
             rules.check_guard(f"guards[{index}]", guard)
         rules.check_searched()
-        found.append(Inspection(tuple(sorted(rules.x)), tuple(sorted(rules.continuous)), shapes))
+        found.append(
+            Inspection(tuple(sorted(rules.x)), tuple(sorted(rules.continuous)), shapes, repeated)
+        )
 
     eqx.filter_eval_shape(probe, dict(system.parameters))
     return found[0]
@@ -74,7 +77,7 @@ class _Rules:
 
     def __init__(self, system: Equations, values: dict[str, PyTree]) -> None:
         self.system, self.p, self.t = system, values, jnp.zeros(())
-        self.u = inputs_by_name(system.space, [self.t] * len(system.space.names))
+        self.u = inputs_by_name(system.space, [self.t + 0 for _ in system.space.names])
         self.written = self._written()
         defaults = self._defaults()
         self.x = initial_state(defaults, values, ())
@@ -98,7 +101,7 @@ class _Rules:
             if not lower <= upper:
                 raise InputError(f"the limits of {name!r} are reversed: put the lower first.")
 
-    def output_shapes(self) -> dict[str, Shape]:
+    def outputs(self) -> tuple[dict[str, Shape], frozenset[str]]:
         known = {**self.u, **elements(self.x, self.system.outputs), **self.x}
         if self.system.output is not None:
             computed = self._call("output", self.system.output, self.x)
@@ -116,7 +119,9 @@ class _Rules:
             if not value.size:
                 raise InputError(f"output {name!r} is an empty array. Leave it out.")
             shapes[name] = value.shape
-        return shapes
+        repeated = {name for name, value in self.u.items() if known[name] is value}
+        inputs = (name for name in shapes if name in repeated or split_entry(name)[0] in repeated)
+        return shapes, frozenset(inputs)
 
     def check_changes(self, label: str, rule: Rule) -> None:
         changes = self._call(label, rule, self.x, changes_state=True)

@@ -105,12 +105,12 @@ class System(Equations):
                 "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."
             )
         try:
-            self.state_names, self.continuous, shapes = inspect_system(self)
+            self.state_names, self.continuous, shapes, _ = inspect_system(self)
         except InputError as error:  # perhaps written for 0.1, which made a NamedTuple an array
             given = self.state
             self.state = (lambda p: _plain(given(p))) if callable(given) else _plain(given)
             try:
-                self.state_names, self.continuous, shapes = inspect_system(self)
+                self.state_names, self.continuous, shapes, _ = inspect_system(self)
             except InputError:
                 raise error from error.__cause__
         self.outputs, self.integer_outputs = self._entry_outputs(shapes)
@@ -180,6 +180,9 @@ class System(Equations):
             state,
             *(rule(t, dict(x), dict(u), dict(values)) for rule in rules if rule is not None),
         ]
+
+    def _repeats_input(self, name: str) -> bool:
+        return name in self._echoed or name in inspect_system(self).repeated_inputs
 
     def _state_signals(self) -> dict[str, bool]:
         state = eqx.filter_eval_shape(self._initial_state, self.parameters)
