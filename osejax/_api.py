@@ -18,14 +18,18 @@ from osejax.systems.blackbox import BlackBox, Scenario, load_fmu
 from osejax.systems.function import from_function
 from osejax.systems.lookup import Table
 from osejax.systems.model import HostModel, JaxModel, Model
+from osejax.systems.ode.delays import Delay, VariableDelay
 from osejax.systems.ode.events import Guard, Sampled
+from osejax.systems.ode.rk4 import RK4
 from osejax.systems.ode.system import System
 from osejax.systems.replaying import replay
 from osejax.systems.simulation import simulate
 
 __all__ = [
+    "RK4",
     "BlackBox",
     "Choice",
+    "Delay",
     "Failure",
     "Guard",
     "HostModel",
@@ -43,6 +47,7 @@ __all__ = [
     "System",
     "Table",
     "Trace",
+    "VariableDelay",
     "Verdict",
     "configure",
     "confirm",

@@ -1,3 +1,6 @@
+import os
+from pathlib import Path
+
 import jax
 import pytest
 
@@ -21,3 +24,17 @@ def compilations():
     assert seen.pop()
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def float64():
+    with jax.enable_x64():
+        yield
+
+
+@pytest.fixture
+def simulink():
+    """The folder of published Simulink results, which are not ours to distribute."""
+    if "OSEJAX_SIMULINK" not in os.environ:
+        pytest.skip("set OSEJAX_SIMULINK to the folder of Simulink results")
+    return Path(os.environ["OSEJAX_SIMULINK"])

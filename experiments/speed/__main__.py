@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from experiments.harness import command, markdown
 from experiments.harness.results import Row, read_csv, write_csv
 from experiments.harness.units import machine, tell
-from experiments.speed import commands, gpu, robustness, searching, simulation
+from experiments.speed import arch_comp_models, commands, gpu, robustness, searching, simulation
 from experiments.speed.measure import in_fresh_process
 from osejax import InputError
 
@@ -15,6 +15,7 @@ PARTS = {
     for part in (
         simulation.transmission,
         simulation.cars,
+        arch_comp_models.arch_comp_models,
         robustness.robustness,
         robustness.gradients,
         simulation.transmission_gradients,

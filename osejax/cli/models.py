@@ -12,7 +12,7 @@ import numpy as np
 from osejax.cli import options
 from osejax.cli.loading import load_model_file
 from osejax.errors import InputError, unknown_name
-from osejax.models import BENCHMARKS
+from osejax.models import BENCHMARKS, arch_comp
 from osejax.stl import Formula
 from osejax.stl.syntax.requirements import Loaded
 from osejax.systems.blackbox import BlackBox, load_fmu
@@ -20,9 +20,11 @@ from osejax.systems.blackbox.fmu import Fmu
 from osejax.systems.blackbox.fmu_description import read_description
 from osejax.systems.model import Model
 from osejax.systems.ode.system import System
+from osejax.trees import replaced
 
 # A string may hold an equals sign, and so may a quoted part of a Modelica name.
 _ASSIGNMENT = re.compile(r"((?:'[^']*'|[^='])+)=(.*)", re.DOTALL)
+_ARCH_COMP = re.compile(r"arch-comp(-(?P<instance>[0-9]))?/(?P<name>\w*)")
 
 
 def parse_parameters(model_name: str, entries: Iterable[str] | None) -> dict[str, Any]:
@@ -69,7 +71,10 @@ def open_job(
     model = open_model(name, settings, found=found)
     for each in filter(None, loaded):
         each.check(model._signals())
-    return CommandJob(model, *(each.requirements if each else None for each in loaded))
+    requirements, assumed = (each.requirements if each else None for each in loaded)
+    if not specs:  # they stay the model's own, of which a search may leave some out
+        model, requirements = replaced(model, requirements=requirements), None
+    return CommandJob(model, requirements, assumed)
 
 
 def _variables(path: str) -> set[str]:
@@ -140,9 +145,13 @@ def _is_fmu(name: str) -> bool:
 def _find(name: str) -> Model:
     if name in BENCHMARKS:
         return BENCHMARKS[name]()
+    if task := _ARCH_COMP.fullmatch(name):
+        return arch_comp(task["name"], int(task["instance"]) if task["instance"] else None)
     if name.endswith(".py") or ":" in name:
         return load_model_file(name)
-    ways = "Your own model is given as file.py:name or file.fmu."
+    ways = (
+        "Give a competition task as arch-comp/AT1, or your own model as file.py:name or file.fmu."
+    )
     if os.path.isfile(name):
         raise InputError(f"{name} is not a model. {ways}")
     raise InputError(f"{unknown_name('model', name, BENCHMARKS)} {ways}")

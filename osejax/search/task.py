@@ -23,6 +23,7 @@ from osejax.stl.semantics.checks import check
 from osejax.stl.syntax.binding import bound
 from osejax.stl.syntax.requirements import Spec
 from osejax.systems.model import Model, check_model
+from osejax.systems.setups import Setting
 from osejax.trees import is_key, replaced, without_keys
 
 DEFAULT_BUDGET, DEFAULT_BUDGET_PER_REQUIREMENT = 10_000, 2_500
@@ -102,7 +103,7 @@ def make_task(
     chosen = [_as_method(method) for method in methods]
     if batch_size is not None:
         chosen = [method.replace(batch_size=batch_size) for method in chosen]
-    named = _named(model, requirements)
+    model, named, of_setups = set_up(model, _named(model, requirements), requirements is None)
     assumed = {} if assume is None else _named(model, assume)
     formulas = [*named.values(), *assumed.values()]
     model = model._recording(name for formula in formulas for name in formula.signals)
@@ -125,7 +126,7 @@ def make_task(
         model.outputs if keep is None else expanded(check_names("output", keep), model.outputs),
         bool(stop_early) and not worst,
         bool(worst),
-        (*of_formulas, *model._notices()),
+        (*of_setups, *of_formulas, *model._notices()),
         assumption,
     )
 
@@ -171,6 +172,38 @@ def _named(model: Model, spec: "Spec | None") -> dict[str, Formula]:
     spec, known = (model.requirements, None) if spec is None else (spec, model.requirements)
     named = load_requirements(spec, known, signals=(signals := model._signals()))
     return {name: bound(formula, signals) for name, formula in named.items()}
+
+
+def set_up(
+    model: Model, named: dict[str, Formula], is_default: bool
+) -> tuple[Model, dict[str, Formula], list[str]]:
+    """The model as its own requirements need it, those that it can serve, and what to tell."""
+    if not model._needs:
+        return model, named, []
+    known, notices = _named(model, None), []
+    own = [name for name, formula in named.items() if known.get(name) == formula]
+    if is_default:  # then the settings choose among the requirements
+        fewest = min(len(model._unmet(name)) for name in own)
+        for name in [name for name in own if len(model._unmet(name)) > fewest]:
+            needs = _in_words(model._unmet(name), 0)
+            notices.append(f"{name} is left out, as it is defined for {needs}. Ask for it by name.")
+            own.remove(name)
+        named = {name: named[name] for name in own}
+    changed = model._set_up(own)
+    for name in own:
+        before, after = model._unmet(name), changed._unmet(name)
+        if taken := {setting: before[setting] for setting in before if setting not in after}:
+            notices.append(f"{name} is searched with {_in_words(taken, 0)}, as it is defined.")
+        if after:
+            notices.append(
+                f"{name} is defined for {_in_words(after, 0)}, but is searched with "
+                f"{_in_words(after, 1)}, as given."
+            )
+    return changed, named, notices
+
+
+def _in_words(settings: dict[Setting, tuple[Any, Any]], side: int) -> str:
+    return " and ".join(setting.in_words(values[side]) for setting, values in settings.items())
 
 
 def _at_most(name: str, value: int, limit: int) -> int:

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -17,6 +17,16 @@ from osejax.signals.trace import Stamps, Trace, check_names
 from osejax.signals.vectors import expanded, split_entry
 from osejax.systems.paths import entries, with_entries
 from osejax.systems.recording import Recorder
+from osejax.systems.setups import (
+    Needs,
+    Setting,
+    Setups,
+    as_arguments,
+    checked_setups,
+    settings_in,
+    shared,
+    unmet,
+)
 from osejax.trees import replaced
 
 MAX_SAMPLES = 10_000_000
@@ -42,6 +52,8 @@ class Model(eqx.Module, Recorder):
         search: The bounds or the `Choice` of each parameter and initial condition to search.
             A dotted name, such as `"env.mass"`, is an entry within a nested parameter.
         requirements: What `falsify` checks when it is given no requirements.
+        setups: For any of those, by name, the `inputs` (bounds), `horizon`, `segments` or
+            `output_step` that it is defined for. A search for it takes them, with a notice.
         name: The name that results show.
         fused: Whether to run a `System`'s batches in one GPU kernel, where the card and the model
             allow it. `"interpret"` tries that kernel's code on any device, slowly.
@@ -60,6 +72,8 @@ class Model(eqx.Module, Recorder):
     # The outputs that `record` has added, and of those the inputs and parameters.
     _recorded: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
     _echoed: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)
+    _needs: Needs = eqx.field(static=True, default=(), kw_only=True)
+    _chosen: frozenset[Setting] = eqx.field(static=True, default=frozenset(), kw_only=True)
     _takes_paths: ClassVar[bool] = True
 
     def __init__(
@@ -77,6 +91,7 @@ class Model(eqx.Module, Recorder):
         requirements: Any = None,
         name: str = "model",
         fused: Fused = False,
+        setups: Setups | None = None,
     ) -> None:
         horizon = check_positive("horizon", horizon)
         step = horizon / 100 if output_step is None else output_step
@@ -94,6 +109,7 @@ class Model(eqx.Module, Recorder):
         self.requirements = requirements
         self.name, self.fused, self._set_paths = name, _checked_fused(fused), ()
         self._recorded = self._echoed = ()
+        self._needs, self._chosen = checked_setups(setups or {}, self.space), frozenset()
 
     def __check_init__(self) -> None:
         self._check_searched()
@@ -162,6 +178,16 @@ class Model(eqx.Module, Recorder):
         record = {"record": list(self._recorded)} if self._recorded else {}
         return {"output_step": self.output_step, "parameters": parameters, **record}
 
+    def _set_up(self, requirements: Collection[str]) -> Self:
+        """This model with what its requirements need, but for the settings given to `replace`."""
+        needed = shared(self._needs, requirements)
+        differing = {setting for name in requirements for setting in self._unmet(name)}
+        settings = {setting: needed[setting] for setting in differing - self._chosen}
+        return self.replace(**as_arguments(settings)) if settings else self
+
+    def _unmet(self, requirement: str) -> dict[Setting, tuple[Any, Any]]:
+        return unmet(self._needs, requirement, self.space, self.output_step)
+
     def _as_released(self, space: InputSpace) -> Self:
         """This model with `space`, if that is what osejax 0.1 made of its settings."""
         return self
@@ -192,7 +218,7 @@ class Model(eqx.Module, Recorder):
 
     def _bare(self) -> Self:
         """This model without what no simulation reads, so that changing that compiles nothing."""
-        return replaced(self, requirements=None, _set_paths=())
+        return replaced(self, requirements=None, _set_paths=(), _needs=(), _chosen=frozenset())
 
     @property
     def time(self) -> Float[np.ndarray, " time"]:
@@ -232,6 +258,7 @@ class Model(eqx.Module, Recorder):
         search: Bounds | None = None,
         fused: Fused | None = None,
         record: Iterable[str] = (),
+        requirements: Any = None,
     ) -> Self:
         """Return a copy with other settings.
 
@@ -245,7 +272,10 @@ class Model(eqx.Module, Recorder):
         if search is None:
             search = {name: box for name, box in old.search.items() if name not in parameters}
         self.check_settable([*parameters, *search])
-        horizon = old.horizon if horizon is None else check_positive("horizon", horizon)
+        asked, horizon = (
+            horizon,
+            old.horizon if horizon is None else check_positive("horizon", horizon),
+        )
         step = self.output_step if output_step is None else output_step
         stamps = _output_grid(horizon, step)
         space = old._changed(
@@ -259,11 +289,15 @@ class Model(eqx.Module, Recorder):
         values = self._values(parameters := as_leaves(parameters))
         dotted = {name: value for name, value in parameters.items() if name not in values}
         _check_visible(dotted, values)
+        given = {"inputs": inputs, "segments": segments, "output_step": output_step}
+        chosen = dict(settings_in(given | {"horizon": asked}))
         changed = replaced(
             self._without(self._recorded),
             space=space,
             stamps=stamps,
             parameters=values,
+            requirements=self.requirements if requirements is None else requirements,
+            _chosen=self._chosen.union(chosen if self._needs else ()),
             fused=self.fused if fused is None else _checked_fused(fused),
             _set_paths=tuple(dict.fromkeys([*self._set_paths, *entries(dotted)])),
         )

@@ -8,6 +8,7 @@ import equinox as eqx
 
 from osejax.errors import InputError
 from osejax.systems.ode.controllers import control_for
+from osejax.systems.ode.rk4 import RK4
 from osejax.systems.ode.solvers import innermost, with_innermost
 
 _TOLERANCES = ("rtol", "atol", "norm")
@@ -27,10 +28,12 @@ def checked_solver(solver: Any, controller: Any) -> diffrax.AbstractSolver:
     if objection := _objection(inner):
         raise InputError(f"a System cannot use {name}, which {objection}")
     adaptive = control_for(controller, solver, cap=1, step=1, refinement=1) is not None
-    if adaptive and not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+    if adaptive and (
+        isinstance(solver, RK4) or not isinstance(solver, diffrax.AbstractAdaptiveSolver)
+    ):
         raise InputError(
             f"{type(controller).__name__} needs an error estimate, which {name} lacks. Use "
-            f"diffrax.Tsit5(), or diffrax.HalfSolver(diffrax.{name}())."
+            f"diffrax.Tsit5(), or diffrax.HalfSolver({name}())."
         )
     finder = getattr(inner, "root_finder", None)
     lacking = [n for n in _TOLERANCES if not _is_set(getattr(finder, n, 0.0))]

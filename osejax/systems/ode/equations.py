@@ -31,3 +31,4 @@ class Equations(JaxModel):
     max_events: int = eqx.field(static=True)
     event_refinements: int = eqx.field(static=True)
     simulink_inputs: bool = eqx.field(static=True)
+    _rings: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # of the delays

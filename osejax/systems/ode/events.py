@@ -15,18 +15,22 @@ Rule = Callable[[Any, State, dict[str, PyTree], dict[str, PyTree]], Any]
 
 @dataclasses.dataclass(frozen=True)
 class Sampled:
-    """Logic that runs at each positive multiple of `period`, before the outputs are read.
+    """Logic that runs every `period` seconds, before the outputs are read.
 
     Args:
         period: Seconds between ticks.
         update: `(t, x, u, p) -> {state name: new value}`.
+        first: The time of the first tick, which may be 0. Default: `period`.
     """
 
     period: float
     update: Rule
+    first: float | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         check_positive("period", self.period)
+        if self.first is not None and self.first != 0:
+            check_positive("first, if it is not 0,", self.first)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -34,7 +34,8 @@ def integrate(
     stepper = Stepper(system, rows, x, parameters, invalid)
     status, (values, undefined) = _through_time(stepper)
     if undefined is not None:  # a discrete entry may pass through NaN, but not end there
-        untrusted = undefined[-1] & (jnp.cumsum(undefined) > 0)
+        samples = jnp.arange(len(undefined))
+        untrusted = undefined[-1] & (samples >= jnp.where(undefined, samples, len(samples)).min())
         values = [jnp.where(untrusted, jnp.nan, value) for value in values]
     if stepper.first is not None:
         values = [jnp.concatenate([a[None], b]) for a, b in zip(stepper.first, values, strict=True)]

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from osejax.signals.trace import check_names
+from osejax.systems.ode.delays import rings_in
 from osejax.systems.ode.equations import Equations
 from osejax.systems.ode.events import Rule
 from osejax.systems.ode.state import State
@@ -96,6 +97,7 @@ def on_flat_state(system: Kind, initial: Mapping[str, PyTree], names: Collection
         output=None if system.output is None else reading(system.output),
         sampled=tuple(dataclasses.replace(s, update=writing(s.update)) for s in system.sampled),
         guards=tuple(guards),
+        _rings=rings_in(initial),
     )
 
 

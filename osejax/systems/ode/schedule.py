@@ -1,5 +1,7 @@
 """Where the solver's steps fall. All of it is known before a simulation starts."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from osejax.errors import InputError
 from osejax.signals.interpolation import SAME_INSTANT
+from osejax.systems.ode.events import Sampled
 
 MAX_STEPS = 20_000_000
 
@@ -23,22 +26,22 @@ class Schedule(NamedTuple):
 def plan_steps(
     samples: Float[np.ndarray, " time"],
     step: float,
-    periods: list[float],
+    sampled: Sequence[Sampled],
     jumps: Float[np.ndarray, " jumps"],
     settle: Float[np.ndarray, " instants"] | None,
 ) -> Schedule:
-    """Cut the horizon at each multiple of `step` and `periods`, each sample and each jump.
+    """Cut the horizon at each multiple of `step`, each tick, each sample and each jump.
 
     With `settle`, guards get a step of length zero before each sample that follows a tick or one
     of those instants. The sample at time zero then has an interval of its own.
     """
     horizon = samples[-1]
-    if horizon / (shortest := min([step, *periods])) > MAX_STEPS:
+    if horizon / (shortest := min([step, *(logic.period for logic in sampled)])) > MAX_STEPS:
         raise InputError(
             f"a step of {shortest:g} s gives {horizon / shortest:.3g} steps, and the limit is "
             f"{MAX_STEPS:,}. Use a larger step or a shorter horizon."
         )
-    ticks = [_multiples(period, horizon) for period in periods]
+    ticks = [_ticks(logic, horizon) for logic in sampled]
     cuts = samples
     for more in (jumps[(jumps > 0) & (jumps < horizon)], *ticks, _multiples(step, horizon)):
         cuts = np.union1d(cuts, more[~_among(more, cuts)])
@@ -58,6 +61,14 @@ def as_written(instants: Float[np.ndarray, " time"]) -> Float[np.ndarray, " time
     """Rising instants, with 3 * 0.3 as 0.9, so that `t >= 0.9` holds there in either precision."""
     decimal = np.round(instants, 9 - int(np.log10(instants[-1])))
     return np.where(abs(decimal - instants) <= 4 * np.spacing(instants), decimal, instants)
+
+
+def _ticks(logic: Sampled, horizon: float) -> Float[np.ndarray, " count"]:
+    first = logic.period if logic.first is None else logic.first
+    offset = first - (skipped := math.floor(first / logic.period + 1e-9)) * logic.period
+    offset = 0 if offset < 1e-9 * logic.period else offset
+    ticks = offset + _multiples(logic.period, horizon)[skipped:]
+    return ticks[ticks <= horizon * (1 + SAME_INSTANT)]
 
 
 def _multiples(period: float, horizon: float) -> Float[np.ndarray, " count"]:

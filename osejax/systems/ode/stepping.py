@@ -114,6 +114,9 @@ class Stepper:
         zero = Instant(jnp.zeros((), float), int(segments[0]))
         conditions = (self._bind(g.condition, zero.segment)(zero.time, x) for g in system.guards)
         levels = tuple(jnp.full(jnp.shape(jnp.asarray(c)), jnp.inf, float) for c in conditions)
+        for logic in (logic for logic in system.sampled if logic.first == 0):
+            changes = self._bind(logic.update, zero.segment)(zero.time, initial)
+            initial = limited(system, assign(initial, changes))
         start = Carry(initial, levels, _first_failure(jnp.int32(Status.OK), invalid))
         self.first = self._outputs(zero, start) if known else None
         self.start = tied_to(rows.sum(), start)
@@ -196,7 +199,8 @@ class Stepper:
         undefined = [
             jnp.isnan(value) & ~jnp.isnan(initial[name])
             for name, value in x.items()
-            if name not in continuous and jax.dtypes.issubdtype(value.dtype, jnp.inexact)
+            if name not in (*continuous, *self.system._rings)
+            and jax.dtypes.issubdtype(value.dtype, jnp.inexact)
         ]
         carry = carry._replace(status=_first_failure(carry.status, any_of(overflowed)))
         return carry, Sample(
@@ -254,11 +258,10 @@ def _guards_read_inputs(system: Equations, x: State, parameters: dict[str, PyTre
 
 def _plan(system: Equations, reads_inputs: bool) -> SolverStep:
     times, per_stage = system.space.times, system.simulink_inputs
-    periods = [logic.period for logic in system.sampled]
     jumps = times[:0] if per_stage else np.union1d(times, system.step_ts)
     settle = np.union1d(system.step_ts, times if reads_inputs else ()) if system.guards else None
     start, end, ticks, taken = plan_steps(
-        system.time, system.step or system.output_step, periods, jumps, settle
+        system.time, system.step or system.output_step, system.sampled, jumps, settle
     )
     nodes = [node for node, *_ in explicit_stages(system.solver) or ()] if per_stage else [0.0]
     instants = start[..., None] + (end - start)[..., None] * nodes

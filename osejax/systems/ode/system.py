@@ -99,7 +99,7 @@ class System(Equations):
         self.max_substeps = check_count("max_substeps", max_substeps)
         self.max_events = check_count("max_events", max_events)
         self.event_refinements = check_count("event_refinements", event_refinements, least=0)
-        self.simulink_inputs = simulink_inputs
+        self.simulink_inputs, self._rings = simulink_inputs, ()
         if simulink_inputs and (self.guards or self.controller or not explicit_stages(self.solver)):
             raise InputError(
                 "simulink_inputs needs an explicit Runge-Kutta solver, fixed steps and no guards."

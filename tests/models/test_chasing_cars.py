@@ -8,7 +8,7 @@ import pytest
 import osejax
 from osejax.models import chasing_cars
 from osejax.stl import evaluate, load_requirements
-from tests.systems import exact_cars
+from tests.models import exact_cars
 
 
 @pytest.mark.parametrize("count", [100, pytest.param(1000, marks=pytest.mark.slow)])
