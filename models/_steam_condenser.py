@@ -83,4 +83,5 @@ def _controller(error: Array, x: dict) -> tuple[dict, Array]:
 
 
 def _dot(weights: list[float], units: dict) -> Array:
-    return sum(weight * units[unit] for weight, unit in zip(weights, "abc", strict=True))
+    first, second, third = weights
+    return first * units["a"] + second * units["b"] + third * units["c"]

@@ -51,6 +51,7 @@ def falsify(
     repeat: int = 0,
     worst: bool = False,
     assume: "Spec | None" = None,
+    nudge: bool = False,
 ) -> Result:
     """Search for inputs that make a model violate its requirements.
 
@@ -87,6 +88,8 @@ def falsify(
         assume: A formula that a trace must satisfy to count, in any form that `requirements`
             takes. Several must all hold. Bounds on single inputs narrow what is searched, and the
             search is steered towards the rest.
+        nudge: Whether to find out if a black box's counterexamples are `fragile`, by two to eight
+            simulations for each, outside the budget. For a JAX model that is always done.
 
     Raises:
         InputError: On bad input, before anything compiles, or if a black box's first
@@ -95,7 +98,7 @@ def falsify(
     began = time.perf_counter()
     with _on_the_host("falsify", model, requirements, method, key, start):
         path = None if out is None else as_folder_path(out)
-        review = Review(bool(simplify), check_count("repeat", repeat, least=0))
+        review = Review(bool(simplify), check_count("repeat", repeat, least=0), bool(nudge))
         check_model(model)
         task = make_task(
             as_stored(_as_started(model, start), path),

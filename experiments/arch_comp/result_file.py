@@ -1,6 +1,6 @@
 """The competition's result file: a row for each run, whose input is a MATLAB matrix."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,27 +12,29 @@ from experiments.harness.results import Row
 from experiments.harness.searches import Outcome
 
 
-def rows(outcomes: Sequence[Outcome]) -> Iterator[dict[str, Any]]:
+def rows(entry: rules.Entry, outcome: Outcome) -> Iterator[dict[str, Any]]:
     """The rows. `simulations` counts all that ran, so the last batch counts in full."""
-    for search, runs_by_method, units in outcomes:
-        (runs,), space = runs_by_method.values(), search.model.space
-        seconds = sum(unit.seconds for unit in units) / len(runs)
-        for run in runs:
-            (verdict,) = run["requirements"]
-            yield {
-                "system": search.benchmark,
-                "property": verdict["name"],
-                "instance": rules.INSTANCE,
-                "seed": run["seed"],
-                "simulations": run["simulations"],
-                "first violation": verdict["first_simulation"],
-                "falsified": "yes" if verdict["falsified"] else "no",
-                "robustness": verdict["robustness"],
-                "stop time": f"{space.horizon:g}",
-                "total time": round(seconds, 2),
-                "input": verdict["input"]
-                and matrix(np.column_stack([space.times, verdict["input"]])),
-            }
+    (runs,), space = outcome.runs.values(), outcome.search.model.space
+    seconds = sum(unit.seconds for unit in outcome.units) / len(runs)
+    for run in runs:
+        (verdict,) = run["requirements"]
+        has_input, parameters = verdict["input"] and space.names, verdict["parameters"]
+        yield {
+            "system": entry.system,
+            "property": entry.task,
+            "instance": entry.instance,
+            "seed": run["seed"],
+            "simulations": run["simulations"],
+            "first violation": verdict["first_simulation"],
+            "falsified": "yes" if verdict["falsified"] else "no",
+            "fragile": "yes" if verdict["fragile"] else "no",
+            "rejected": run["rejected"],
+            "robustness": verdict["robustness"],
+            "stop time": f"{space.horizon:g}",
+            "total time": round(seconds, 2),
+            "parameters": matrix(np.array([[*parameters.values()]])) if parameters else "",
+            "input": matrix(np.column_stack([space.times, verdict["input"]])) if has_input else "",
+        }
 
 
 def matrix(values: Float[np.ndarray, "rows columns"]) -> str:
@@ -43,16 +45,22 @@ def matrix(values: Float[np.ndarray, "rows columns"]) -> str:
 
 def replays_to_violation(row: Row) -> bool:
     """Whether a row's input, as written, keeps the rules and violates its requirement."""
-    model = rules.model(row["system"])
-    values = np.array([line.split() for line in row["input"].strip("[]").split(";")], float)
-    times, inputs = values[:, 0], values[:, 1:]
-    lower, upper = np.array(list(model.space.inputs.values())).T
-    if (
-        not np.array_equal(times, model.space.times)
-        or (inputs < lower).any()
-        or (inputs > upper).any()
-    ):
+    model = rules.model(row["property"], int(row["instance"]))
+    space, table = model.space, _parsed(row["input"] or "[0]")
+    times, inputs = table[:, 0], table[:, 1:]
+    parameters = dict(zip(space.searched, _parsed(row["parameters"] or "[]")[0], strict=True))
+    if not np.array_equal(times, space.times):
         return False
-    trace = osejax.replay(model, inputs)
-    formula = rules.requirements(row["system"])[row["property"]]
+    admissible, values = space.values(np.clip(space.encode(inputs, parameters), 0, 1))
+    given, nearest = (
+        np.append(u, [*p.values()]) for u, p in ((inputs, parameters), (admissible, values))
+    )
+    if not np.allclose(given, nearest, 1e-12, 1e-12):
+        return False
+    trace = osejax.replay(model.replace(record=space.names), inputs, parameters)
+    formula = model.requirements[row["property"]]
     return bool(trace.status == osejax.Status.OK and not osejax.stl.satisfied(formula, trace))
+
+
+def _parsed(text: str) -> Float[np.ndarray, "rows columns"]:
+    return np.array([line.split() for line in text.strip("[]").split(";")], float)

@@ -68,7 +68,7 @@ def search(quick: bool) -> list[Row]:
 def budgets(quick: bool) -> list[Row]:
     """OSE with its default settings, at the paper's budgets and at ten times those."""
     rows = []
-    for name in ["integrator"] if quick else models.BENCHMARKS:
+    for name in ["integrator"] if quick else ["integrator", "transmission", "chasing-cars"]:
         budget = 200 if quick else 20_000 if name == "integrator" else 10_000
         for count in (budget, 10 * budget):
             work = f"OSE on {name}, {count:,} simulations"

@@ -23,7 +23,12 @@ def argument(metavar: str, description: str) -> Any:
 
 
 ModelName = Annotated[
-    str, argument("MODEL", "integrator, transmission, chasing-cars, file.py:name or an FMU.")
+    str,
+    argument(
+        "MODEL",
+        "file.py:name, an FMU, a task such as arch-comp/AT1, or one of integrator, transmission, "
+        "chasing-cars, steam-condenser, magnet, fuel-control, f16 and pacemaker.",
+    ),
 ]
 Json = Annotated[bool, option("--json", None, "Print JSON.")]
 Check = Annotated[bool, option("--check", None, "Exit with 1 if a requirement is violated.")]
@@ -165,6 +170,9 @@ class Falsify:
         list[str] | None,
         option("--assume", "S", "A formula or file that a counterexample must meet. Repeatable."),
     ] = None
+    nudge: Annotated[
+        bool, option("--nudge", None, "Try whether rounding undoes a black box's counterexamples.")
+    ] = False
 
 
 @dataclasses.dataclass(frozen=True)

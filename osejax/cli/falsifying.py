@@ -67,6 +67,7 @@ def falsify(given: commands.Falsify) -> int:
             progress=not given.quiet,
             repeat=given.repeat,
             worst=given.worst,
+            nudge=given.nudge,
             assume=job.assumptions,
         )
     for notice in result.notices:

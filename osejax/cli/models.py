@@ -149,9 +149,7 @@ def _find(name: str) -> Model:
         return arch_comp(task["name"], int(task["instance"]) if task["instance"] else None)
     if name.endswith(".py") or ":" in name:
         return load_model_file(name)
-    ways = (
-        "Give a competition task as arch-comp/AT1, or your own model as file.py:name or file.fmu."
-    )
+    ways = "Your own model is given as file.py:name or file.fmu, and a task as arch-comp/AT1."
     if os.path.isfile(name):
         raise InputError(f"{name} is not a model. {ways}")
     raise InputError(f"{unknown_name('model', name, BENCHMARKS)} {ways}")

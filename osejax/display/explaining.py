@@ -43,6 +43,8 @@ def _sentences(verdict: VerdictLike) -> Iterator[str]:
         yield _reasons(verdict, verdict.trace)
         if verdict.marginal:
             yield "The violation is marginal: no larger than the error of the simulation."
+        if verdict.fragile:
+            yield "It is fragile: a change of the input at rounding level undoes it."
         if verdict.ended_early:
             last = seconds(verdict.trace, max(int(produced(np, verdict.trace)) - 1, 0))
             if verdict.trace.status == Status.ENDED_OFF_GRID:

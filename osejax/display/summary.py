@@ -12,6 +12,10 @@ _MARKS: dict[str, tuple[Callable[[VerdictLike], bool], str]] = {
         lambda verdict: verdict.marginal,
         "the violation is no larger than the error of the simulation.",
     ),
+    "fragile": (
+        lambda verdict: bool(verdict.fragile),
+        "a change of the input at rounding level undoes the violation.",
+    ),
     "cut only": (
         lambda verdict: verdict.by_cut,
         "violated only because the trace ends; a longer one might satisfy it.",

@@ -57,6 +57,7 @@ def _run(search: Snapshot, number: int, drops: dict[Aim, list[list[float]]]) -> 
         exhausted=bool(seen.exhausted[jobs].any()),
         counters={name: int(values[jobs].sum()) for name, values in search.counters.items()},
         ended_early=early,
+        rejected=sum(search.record.rejected[job] for job in jobs.tolist()),
         met_assumption=None if seen.met is None else int(seen.met[jobs].sum()),
     )
 
@@ -78,6 +79,7 @@ def _verdict(search: Snapshot, name: str, aim: Aim, history: History) -> Verdict
         trace=found.trace,
         marginal=found.violated and is_marginal(found.robustness, found.searched),
         by_cut=found.violated and violated_by_cut(formula, found.trace),
+        fragile=found.fragile,
         _fixed=search.fixed,
     )
 

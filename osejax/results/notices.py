@@ -17,19 +17,17 @@ from osejax.stl.syntax.nodes import may_be_undefined
 
 def of_search(search: Snapshot, method: int, runs: Sequence[Run]) -> Iterator[str]:
     """The notices for the runs of one of the search's methods."""
-    share = search.task.jobs // len(search.task.methods)
-    jobs = range(method * share, (method + 1) * share)
     yield from _endings(runs)
     yield from _assumption(search.task, runs)
     yield from _undefined(runs)
     yield from _unmet_premises(runs)
     if not (first := search.task.methods[0])._is_built_in and not isinstance(first, HostMethod):
         yield from _repeated_batch(runs[0], first.batch_size)
-    if rejected := sum(search.record.rejected[job] for job in jobs):
+    if rejected := sum(run.rejected for run in runs):
         edge = ", or they lie on the assumption's edge" * (search.task.assumption is not None)
         yield (
             f"The float64 replay did not confirm {counted(rejected, 'violation')}. If this "
-            f"happens often, the model's step may be too long{edge}."
+            f"happens often, the model's step may be too long, or the model chaotic{edge}."
         )
     if search.task.worst:
         yield from _unconfirmed_worst(runs)

@@ -1,4 +1,4 @@
-"""Simulating a black box's counterexample again, since nothing else confirms it."""
+"""Simulating a counterexample again: as it is, which alone confirms a black box's, or nudged."""
 
 import dataclasses
 from typing import NamedTuple
@@ -8,6 +8,7 @@ import numpy as np
 from osejax.display.explaining import counted
 from osejax.results.verdict import Verdict
 from osejax.search.confirming import judged
+from osejax.search.fragility import is_fragile
 from osejax.signals.trace import Trace
 from osejax.systems.replaying import Replayer
 
@@ -44,6 +45,19 @@ def repeat(replayer: Replayer, verdict: Verdict, count: int) -> Repeats:
             verdict, repeatable=not held and verdict.repeatable is not False
         )
     return Repeats(verdict, traces, notice)
+
+
+def nudged(replayer: Replayer, verdict: Verdict) -> Verdict:
+    """A counterexample, marked by whether it is fragile."""
+    space = verdict.space
+
+    def trace_at(point: np.ndarray) -> Trace:
+        return replayer.trace(*space.values(point))
+
+    point = np.clip(space.encode(verdict._rows, verdict.parameters), 0, 1)
+    in_float32 = bool(replayer.notice)
+    fragile = is_fragile(verdict.formula, verdict.assumption, space, point, trace_at, in_float32)
+    return dataclasses.replace(verdict, fragile=fragile)
 
 
 def same_trace(first: Trace, second: Trace) -> bool:

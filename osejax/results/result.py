@@ -57,6 +57,7 @@ class Run(_Tabulated):
         ended_early: The number of a black box's simulations that stopped short of the horizon.
             They are among `failures`, but not counted in `failed`.
         met_assumption: The number of simulations that met the assumption, if there was one.
+        rejected: The number of the search's violations that a replay did not confirm.
     """
 
     seed: int
@@ -70,6 +71,7 @@ class Run(_Tabulated):
     counters: dict[str, int]
     ended_early: int = 0
     met_assumption: int | None = None
+    rejected: int = 0
 
     def __post_init__(self) -> None:
         traces = {id(v.trace): v.trace for v in self if v.trace is not None}
@@ -104,6 +106,7 @@ class Run(_Tabulated):
             "failed": self.failed,
             "ended_early": self.ended_early,
             "met_assumption": self.met_assumption,
+            "rejected": self.rejected,
             "requirements": [verdict.to_dict() for verdict in self],
         }
 
@@ -141,7 +144,14 @@ class Result(_Tabulated):
         return min(
             verdicts,
             key=lambda v: (
-                (not v.falsified, v.by_cut, v.repeatable is False, v.trace is None, v.robustness)
+                (
+                    not v.falsified,
+                    v.by_cut,
+                    v.repeatable is False,
+                    bool(v.fragile),
+                    v.trace is None,
+                    v.robustness,
+                )
             ),
         )
 

@@ -4,7 +4,7 @@ import dataclasses
 import time
 from typing import NamedTuple
 
-from osejax.results.repeating import repeat
+from osejax.results.repeating import nudged, repeat
 from osejax.results.result import Result
 from osejax.results.simplification import simplified
 from osejax.results.verdict import Verdict
@@ -12,10 +12,11 @@ from osejax.search.driver import Search
 
 
 class Review(NamedTuple):
-    """Whether counterexamples are simplified, and how often a black box then repeats each."""
+    """Whether counterexamples are simplified, and how a black box then repeats and nudges each."""
 
     simplify: bool = False
     repeats: int = 0
+    nudge: bool = False
 
     def of(self, result: Result, search: Search) -> Result:
         """The result with its counterexamples reviewed."""
@@ -29,6 +30,8 @@ class Review(NamedTuple):
             if verdict.falsified and self.repeats and replayer.only_repeats:
                 verdict, _, notice = repeat(replayer, verdict, self.repeats)
                 notices.append(notice)
+            if verdict.falsified and self.nudge and verdict.fragile is None:
+                verdict = nudged(replayer, verdict)
             return verdict
 
         if self == Review():

@@ -12,14 +12,14 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from osejax.errors import InputError, Notice, check_count
-from osejax.results.repeating import repeat, same_trace
+from osejax.results.repeating import nudged, repeat, same_trace
 from osejax.results.verdict import Verdict
 from osejax.search.confirming import is_marginal, judge_replays, judged
 from osejax.signals.admissibility import Values, faults
 from osejax.signals.space import as_numbers
 from osejax.signals.trace import Trace
 from osejax.stl import violated_by_cut
-from osejax.systems.arguments import fixed_otherwise, recording_known
+from osejax.systems.arguments import fixed_otherwise, model_for
 from osejax.systems.model import Model, check_model
 from osejax.systems.replaying import Replayer, replayer_for
 
@@ -58,7 +58,7 @@ def simplify(model: Model, verdict: Verdict, budget: int = BUDGET) -> Verdict:
         )
     if not verdict.falsified or verdict.trace is None:
         raise InputError(f"{verdict.name} was not falsified, so there is nothing to simplify.")
-    model = recording_known(model._as_released(verdict.space), verdict.trace.names)
+    model = model_for(model._as_released(verdict.space), verdict)
     if model.space != verdict.space._whole() or model.stamps != verdict.trace.stamps:
         raise InputError(
             f"{model.name} has other inputs, bounds, segments or time stamps than the model on "
@@ -101,10 +101,15 @@ class _Trials:
 
     def simplified(self) -> tuple[Verdict, str]:
         """The simplest counterexample within the budget, and why it is the first one, if so."""
-        notice = ""
+        notice, first = "", self.values
         with contextlib.suppress(_BudgetSpent):
             if not (notice := self._obstacle()):
                 _Simplifier(self).run()
+        if self.values is not first:
+            self.best = dataclasses.replace(self.best, fragile=None)
+            self.best = (
+                self.best if self.replayer.only_repeats else nudged(self.replayer, self.best)
+            )
         spent = self.best.simplifying_simulations + self.spent
         return dataclasses.replace(self.best, simplifying_simulations=spent), notice
 

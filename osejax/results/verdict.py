@@ -68,6 +68,8 @@ class Verdict:
             `falsify(repeat=)` simulated the counterexample again. `None` if neither has.
         history: The least robustness against simulations. `None` if no search recorded it.
         assumption: What the search assumed, which `trace` meets; or `None`.
+        fragile: Whether a change of the input at rounding level undoes the counterexample. `None`
+            if that was not tried, as for a black box without `falsify(nudge=True)`.
     """
 
     name: str
@@ -87,6 +89,7 @@ class Verdict:
     history: History | None = None
     times: Float[np.ndarray, " segments"] | None = dataclasses.field(default=None, kw_only=True)
     assumption: Formula | None = dataclasses.field(default=None, kw_only=True)
+    fragile: bool | None = dataclasses.field(default=None, kw_only=True)
     _explored: premises.Explored | None = dataclasses.field(default=None, kw_only=True)
     _fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict, kw_only=True)
 
@@ -133,6 +136,7 @@ class Verdict:
             "simplifying_simulations": self.simplifying_simulations,
             "ended_early": self.ended_early,
             "repeatable": self.repeatable,
+            "fragile": self.fragile,
         }
 
     @property

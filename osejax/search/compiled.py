@@ -19,12 +19,13 @@ from osejax.devices import agree, fetch, mesh_for
 from osejax.programs import kept
 from osejax.search.confirming import judge_replays
 from osejax.search.findings import Aim, Finding, Record
+from osejax.search.fragility import is_fragile
 from osejax.search.library import Library
 from osejax.search.rounds import Placement, Work, one_round, version_for
 from osejax.search.step import Job, is_busy, numbers_of, suspects, tallies_of, with_verdicts
 from osejax.search.task import Task
 from osejax.signals.trace import Status, Trace
-from osejax.stl import robustness
+from osejax.stl import Formula, robustness
 from osejax.systems.model import JaxModel
 from osejax.systems.replaying import replayer_for
 
@@ -71,6 +72,7 @@ class CompiledBackend:
         self.placement = Placement(by_job if splits_jobs else by_row, splits_jobs)
         self._rounds, self._is_warm = 1, False
         self._traces: dict[tuple[bytes, int], Trace] = {}
+        self._fragile: dict[tuple[Formula, bytes], bool] = {}
 
     def advance(self, work: Work, jobs: Job, record: Record, most_rounds: int) -> Job:
         """Work for about half a second."""
@@ -90,8 +92,7 @@ class CompiledBackend:
         self, aim: Aim, point: Float[np.ndarray, " size"], searched: float, simulation: int
     ) -> Finding | None:
         """Judge a point's replay, or return `None` if it gives no verdict."""
-        formula = self.task.formulas[self.task.aims(aim[0])[aim[1]]]
-        replay = functools.partial(self._replay, point)
+        formula, replay = self._formula(aim), functools.partial(self._replay, point)
         judged = judge_replays(formula, self.task.assumption, replay, self.replayer)
         return judged and Finding(point.copy(), *judged, float(searched), int(simulation))
 
@@ -104,12 +105,27 @@ class CompiledBackend:
             if self.task.assumption is not None and (job, aim) not in record.findings:
                 others = self._runners_up((job, aim), libraries[job], seen)
                 record.offer((job, aim), next(filter(None, others), None))
+        for place, found in record.findings.items():
+            if found.violated:
+                fragile = self._is_fragile(self._formula(place), found.point)
+                record.findings[place] = dataclasses.replace(found, fragile=fragile)
         return record
+
+    def _formula(self, aim: Aim) -> Formula:
+        return self.task.formulas[self.task.aims(aim[0])[aim[1]]]
+
+    def _is_fragile(self, formula: Formula, point: Float[np.ndarray, " size"]) -> bool:
+        if (key := (formula, point.tobytes())) not in self._fragile:  # each save asks again
+            space, in_float32 = self.task.model.space, bool(self.replayer.notice)
+            fragile = is_fragile(
+                formula, self.task.assumption, space, point, self._replay, in_float32
+            )
+            self._fragile[key] = fragile
+        return self._fragile[key]
 
     def _runners_up(self, aim: Aim, library: Library, seen: Any) -> Iterator[Finding | None]:
         """Findings for ever worse points. The best tends to lie on the assumption's very edge."""
-        formula = self.task.formulas[self.task.aims(aim[0])[aim[1]]]
-        recorded = int(seen.endings[aim[0]].sum())
+        formula, recorded = self._formula(aim), int(seen.endings[aim[0]].sum())
         slots = library._latest(recorded)
         numbers, met = (
             recorded - len(slots) + 1 + np.arange(len(slots)),

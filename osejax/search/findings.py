@@ -28,6 +28,7 @@ class Finding:
         violated: The verdict on that trace.
         searched: The robustness that the search saw.
         simulation: The number of the simulation; for a violation, that of the first violation.
+        fragile: Whether a nudge undoes the violation, if that has been tried.
     """
 
     point: Float[np.ndarray, " size"]
@@ -36,6 +37,7 @@ class Finding:
     violated: bool
     searched: float
     simulation: int
+    fragile: bool | None = None
 
 
 class FailedSimulation(NamedTuple):

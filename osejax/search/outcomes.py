@@ -40,8 +40,9 @@ def replayed(model: Model, requirements: "Spec | None", outcome: Outcome) -> Sna
                 "runs of one search. Confirm one at a time, as outcomes.select(0) gives it."
             )
     kept = outcome.library
-    is_same = (kept.space._whole(), kept.stamps) == (model.space, model.stamps)
-    if not isinstance(model, JaxModel) or not is_same:
+    searched = kept.space._whole(), kept.stamps
+    versions = (model, *(model._set_up([name]) for name, _ in model._needs))
+    if not isinstance(model, JaxModel) or all((m.space, m.stamps) != searched for m in versions):
         raise InputError(
             f"{model.name} is not the JAX model that was searched, or has other inputs, bounds, "
             "segments or time stamps. Pass the model that run was given."

@@ -157,6 +157,7 @@ def _run_entry(run: Run) -> dict[str, Any]:
         "failed": run.failed,
         "ended_early": run.ended_early,
         "met_assumption": run.met_assumption,
+        "rejected": run.rejected,
         "exhausted": run.exhausted,
         "counters": run.counters,
         "library": library_file(run.seed),
@@ -190,6 +191,7 @@ def _run_from(
         counters=entry["counters"],
         ended_early=entry.get("ended_early", 0),
         met_assumption=entry.get("met_assumption"),
+        rejected=entry.get("rejected", 0),
     )
 
 
@@ -208,6 +210,7 @@ def _verdict_entry(verdict: Verdict) -> dict[str, Any]:
         "marginal": bool(verdict.marginal),
         "by_cut": bool(verdict.by_cut),
         "repeatable": verdict.repeatable,
+        "fragile": verdict.fragile,
         "input": None if verdict.input is None else verdict.input.tolist(),
         "times": _own_times(verdict, verdict.space),
         "parameters": as_lists(verdict.parameters),
@@ -241,6 +244,7 @@ def _verdict_from(
         by_cut=entry["by_cut"],
         simplifying_simulations=entry["simplifying_simulations"],
         repeatable=entry.get("repeatable"),
+        fragile=entry.get("fragile"),
         history=None if entry.get("history") is None else History.of(entry["history"]),
     )
 

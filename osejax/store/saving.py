@@ -83,7 +83,9 @@ class Store:
         stored, search, folder = self._folder.manifest, self._search, self._folder
         if stored is None:
             return None
-        reviewed = Review(stored["simplified"], stored.get("repeats", 0))
+        reviewed = Review(
+            stored["simplified"], stored.get("repeats", 0), stored.get("nudged", False)
+        )
         is_done = (stored["finished"], stored["budget"], reviewed) == (True, self._budget, review)
         is_done &= folder.is_settled()
         # Only the digest of a JAX model sees all that the model reads.
@@ -176,6 +178,7 @@ class Store:
             "finished": finished,
             "simplified": review.simplify,
             "repeats": review.repeats,
+            "nudged": review.nudge,
             "budget": self._budget,
             "seconds": result.seconds,
             "versions": _versions(),

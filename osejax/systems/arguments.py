@@ -42,11 +42,9 @@ def checked(
         raise InputError(f"parameters maps names to values, as in {{'k': 2}}, not {parameters!r}.")
     parameters = model._by_leaf(parameters or {})
     if isinstance(inputs, Found):
-        rows = rows_of_found(model.space, inputs)
+        rows = rows_of_found((model := model_for(model, inputs)).space, inputs)
         if fixed := fixed_otherwise(model, inputs, parameters):
             warnings.warn(f"{fixed} This simulation uses the model's.", Notice, stacklevel=3)
-        if (trace := getattr(inputs, "trace", None)) is not None:
-            model = recording_known(model, trace.names)
         inputs, parameters = rows, {**inputs.parameters, **parameters}
     model.check_settable(parameters)
     try:
@@ -86,8 +84,12 @@ def shape_in_words(space: InputSpace) -> str:
     )
 
 
-def recording_known(model: Model, names: Collection[str]) -> Model:
-    """The model, with those of these signals recorded that it has."""
+def model_for(model: Model, found: Found) -> Model:
+    """The model as a verdict's search set it up, with those of its signals that the model has."""
+    if (trace := getattr(found, "trace", None)) is None:
+        return model
+    own, names = model._set_up([getattr(found, "name", "")]), trace.names
+    model = own if own.space == getattr(found, "space", own.space)._whole() else model
     known = {} if set(names) <= set(model.outputs) else model._signals()
     return model._recording(name for name in names if len(known.get(name, ())) == 1)
 

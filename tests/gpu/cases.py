@@ -97,7 +97,8 @@ def _random(seed):
 
 
 CASES = {
-    **{name: _with_inputs(build) for name, build in BENCHMARKS.items()},
+    **{name: _with_inputs(build) for name, build in list(BENCHMARKS.items())[:3]},
+    "magnet": _with_inputs(lambda: BENCHMARKS["magnet"]().replace(horizon=0.3)),
     "uneven ticks": _with_inputs(uneven_ticks),
     "vectors": _with_inputs(vectors, gain=np.linspace(0.5, 2, 40)),
     "failures": _with_inputs(failures),

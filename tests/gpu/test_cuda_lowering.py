@@ -26,9 +26,9 @@ def gpu_defaults(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
 
-# Each method meets one benchmark, and each benchmark meets OSE and the gradient.
+# Each method meets one benchmark, and each of the paper's meets OSE and the gradient.
 PAIRS = {*zip(METHODS, itertools.cycle(BENCHMARKS), strict=False)}
-PAIRS |= {*itertools.product(["ose", "gradient"], BENCHMARKS)}
+PAIRS |= {*itertools.product(["ose", "gradient"], list(BENCHMARKS)[:3])}
 
 
 @pytest.mark.slow

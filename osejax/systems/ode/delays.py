@@ -121,7 +121,7 @@ class VariableDelay(eqx.Module):
             raise InputError(f"first must be 0 or the step, {self.step:g}, not {first!r}.")
         return Sampled(self.step, _Feeding(name, (signal, delay), first), first=first)
 
-    def _fed(self, t: Float[Array, ""], value: ArrayLike, delay: Float[ArrayLike, ""]) -> Self:
+    def _fed(self, t: Float[Array, ""], value: ArrayLike, delay: Float[Any, ""]) -> Self:
         cell, width = jnp.round(t / self.step).astype(jnp.int32) + 1, self.step / jnp.asarray(delay)
         values, widths = _written(self.values, cell, value), _written(self.widths, cell, width)
         oldest, left, wanted, total = self.oldest, self.left, width, jnp.zeros(())
@@ -153,7 +153,7 @@ class _Feeding:
 
 def rings_in(state: Mapping[str, PyTree]) -> tuple[str, ...]:
     """The names of the delays' samples. A NaN among them need not be looked for: it comes out."""
-    kinds = {Delay: ("samples",), VariableDelay: ("values", "widths")}
+    kinds: dict[type, tuple[str, ...]] = {Delay: ("samples",), VariableDelay: ("values", "widths")}
     found = entries(state).items()
     return tuple(f"{name}.{ring}" for name, entry in found for ring in kinds.get(type(entry), ()))
 
