@@ -30,9 +30,19 @@ _BATCHES = {"transmission": (256, 4096, 65_536, 2**20), "chasing-cars": (65_536,
 
 def batch_cost(model: osejax.Model, batch: int = 4096) -> Cost:
     """What `simulate` costs for one batch."""
-    inputs = jax.ShapeDtypeStruct((batch, *model.space.shape), np.float32)
+    points = jax.ShapeDtypeStruct((batch, model.space.size), np.float32)
     with as_on_a_gpu():
-        return cost_of(functools.partial(osejax.simulate, model), inputs)
+        scenarios = jax.eval_shape(model.space.decode, points)
+        return cost_of(functools.partial(osejax.simulate, model), *scenarios)
+
+
+def why_not_fused(model: osejax.Model) -> str:
+    """The notice that a model gets for the fused path, if any, from a trial over a few samples."""
+    short = model.replace(horizon=10 * model.output_step, fused="interpret")
+    with warnings.catch_warnings(record=True) as notices:
+        warnings.simplefilter("always", osejax.Notice)
+        osejax.simulate(short, *short.space.decode(np.zeros((2, short.space.size))))
+    return next((str(n.message) for n in notices if "plain path" in str(n.message)), "")
 
 
 def round_cost(model: osejax.Model, method: str) -> Cost:
@@ -59,13 +69,16 @@ def launches(quick: bool) -> list[Row]:
     def model(name: str, path: str) -> osejax.Model:
         return BENCHMARKS[name]().replace(fused=_PATHS[path])
 
+    def of_batch(name: str, path: str) -> Row:
+        if path == "fused" and (reason := why_not_fused(BENCHMARKS[name]())):
+            tell(f"  {reason}")
+            return Row(f"A batch of the {name}", "not fused", None)
+        return row(f"A batch of the {name}", path, batch_cost(model(name, path)))
+
     batches = [(name, path) for name in BENCHMARKS for path in _PATHS]
     rounds = [(method, "integrator", "fused") for method in METHODS]
     rounds += [(method, "transmission", path) for method in ("ose", "auto") for path in _PATHS]
-    return [
-        row(f"A batch of the {name}", path, batch_cost(model(name, path)))
-        for name, path in batches[: 2 if quick else None]
-    ] + [
+    return [of_batch(*batch) for batch in batches[: 2 if quick else None]] + [
         row(f"A round of {method} on the {name}", path, round_cost(model(name, path), method))
         for method, name, path in (rounds[1:2] if quick else rounds)
     ]
