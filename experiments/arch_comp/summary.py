@@ -83,6 +83,6 @@ def _replays(summary: list[Row]) -> str:
         )
         if rejected or fragile:
             lines.append(
-                [task, found, f"{rejected} ({rejected / (found + rejected):.0%})", fragile]
+                [task, found, f"{rejected} ({rejected / (found + rejected):.1%})", fragile]
             )
     return table(["Task", "Confirmed", "Rejected", "Fragile among the confirmed"], lines)

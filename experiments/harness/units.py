@@ -103,7 +103,8 @@ def machine() -> str:
         info = path.read_text() if (path := Path("/proc/cpuinfo")).exists() else ""
         found = re.search(r"model name\s*: (.+)", info)
         units = next((name for flag, name in _VECTORS.items() if f" {flag} " in info), "unknown")
-        kind = f"cores of {found[1] if found else platform.machine()} with {units} vectors"
+        cores = "core" if jax.device_count() == 1 else "cores"
+        kind = f"{cores} of {found[1] if found else platform.machine()} with {units} vectors"
     return f"{jax.device_count()} {kind}, jax {jax.__version__}"
 
 
