@@ -153,7 +153,8 @@ def plan_work(
 
 def version_for(model: JaxModel) -> tracing.Version:
     """The model as it is now, when a search sets its searched parameters."""
-    return version_for_batches(model, model.space.decode(np.zeros(model.space.size))[1])
+    space = model.space
+    return version_for_batches(model, space.decode(np.zeros(space.size))[1], space)
 
 
 def first_jobs(work: Work, sizes: Sizes, keys: UInt32[Array, "jobs 2"]) -> Job:

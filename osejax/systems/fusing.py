@@ -26,19 +26,26 @@ _REMEMBERED = 64
 _reasons: dict[Any, str] = {}  # from each trial; empty if it passed
 
 
-def version_for_batches(model: JaxModel, parameters: Mapping[str, PyTree]) -> Version:
-    """`version_of`, with a kernel if the model asks for one and can have it, or else a notice."""
+def version_for_batches(
+    model: JaxModel, parameters: Mapping[str, PyTree], space: InputSpace
+) -> Version:
+    """`version_of`, with a kernel if the model asks for one and can have it, or else a notice.
+
+    The kernel is tried within the bounds of `space`, as a bare model has lost its own.
+    """
     version = version_of(model, parameters)
     if not model.fused:
         return version
     fused = version._replace(kernel=Kernel(interpret=model.fused == "interpret"))
-    if reason := model._why_not_fused() or _why_not(model, fused, parameters):
+    if reason := model._why_not_fused() or _why_not(model, space, fused, parameters):
         warnings.warn(model._not_fused(reason), Notice, stacklevel=3)
         return version
     return fused
 
 
-def _why_not(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) -> str:
+def _why_not(
+    model: JaxModel, space: InputSpace, fused: Version, parameters: Mapping[str, PyTree]
+) -> str:
     device = current_device()
     capability = getattr(device, "compute_capability", "")
     if model.fused != "interpret" and not capability.startswith(_CAPABILITIES):
@@ -48,15 +55,17 @@ def _why_not(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) 
     if key not in _reasons:
         if len(_reasons) >= _REMEMBERED:
             del _reasons[next(iter(_reasons))]
-        _reasons[key] = _tried(model, fused, parameters)
+        _reasons[key] = _tried(model, space, fused, parameters)
     # Other parameters may let the simulations succeed.
     return _reasons.pop(key) if _reasons[key] == _ALL_FAILED else _reasons[key]
 
 
-def _tried(model: JaxModel, fused: Version, parameters: Mapping[str, PyTree]) -> str:
+def _tried(
+    model: JaxModel, space: InputSpace, fused: Version, parameters: Mapping[str, PyTree]
+) -> str:
     try:
         with jax.core.eval_context():
-            return _trial(model._bare(), model.space, fused, parameters)
+            return _trial(model._bare(), space, fused, parameters)
     except jax.errors.UnexpectedTracerError:
         return "its rules close over a traced value. Pass that as a parameter"
     except (UnfusableError, InputError) as reason:

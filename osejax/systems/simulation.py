@@ -24,6 +24,7 @@ from osejax.devices import (
     unplaced,
 )
 from osejax.errors import InputError, Notice
+from osejax.signals.space import InputSpace
 from osejax.signals.trace import Trace
 from osejax.systems.arguments import Found, checked, mismatches_explained, split_by_member
 from osejax.systems.fusing import version_for_batches
@@ -62,13 +63,13 @@ def simulate(
             warnings.warn(model._not_fused(model._why_not_fused()), Notice, stacklevel=2)
         traces = _on_host(model, np.asarray(inputs), parameters)
     elif not is_top_level():
-        traces = _in_jax(model._bare(), inputs, parameters, None)
+        traces = _in_jax(model._bare(), model.space, inputs, parameters, None)
     else:
         with chosen_devices(inputs):
             mesh = mesh_for(count // _ROWS_PER_DEVICE) if batch else local_mesh()
             is_placed = isinstance(inputs, jax.Array) and inputs.committed
             rows: Any = jax.device_put(inputs, NamedSharding(mesh, WHOLE)) if is_placed else inputs
-            traces = _in_jax(unplaced(model._bare()), rows, unplaced(parameters), mesh)
+            traces = _in_jax(unplaced(model._bare()), model.space, rows, unplaced(parameters), mesh)
         if batch and jax.process_count() > 1:
             traces = fetch(traces)
         elif not (callers := jax.sharding.get_mesh()).empty:
@@ -98,6 +99,7 @@ def _on_host(
 
 def _in_jax(
     model: Any,
+    space: InputSpace,
     inputs: Float[Array, "*batch segments inputs"],
     parameters: PyTree,
     mesh: Mesh | None,
@@ -112,7 +114,9 @@ def _in_jax(
     member = jax.tree.map(one_member, own)
     with mismatches_explained(model, member := eqx.combine(member, shared)):
         is_alone = inputs.ndim == 2 and mesh is not None  # within `vmap` it may not be
-        version = (version_of if is_alone else version_for_batches)(model, member)
+        version = (
+            version_of(model, member) if is_alone else version_for_batches(model, member, space)
+        )
     if inputs.ndim == 2:
         return run_one(model, version, inputs, parameters)
     inputs = inputs.reshape(math.prod(inputs.shape[:-2]), *model.space.shape)

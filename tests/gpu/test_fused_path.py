@@ -1,6 +1,7 @@
 """The kernel's code, interpreted, against the plain path; and all that must fall back to that."""
 
 import types
+import warnings
 
 import diffrax
 import jax
@@ -114,6 +115,21 @@ def solving(t, x, u, p):
 
 def applying(t, x, u, p):
     return {"y": jnp.full(2, x["y"]).at[0].apply(jnp.cos).sum()}
+
+
+def test_the_kernel_is_tried_within_the_models_own_bounds():
+    model = osejax.System(
+        inputs={"u": (5, 6)},
+        outputs=["y"],
+        horizon=1,
+        state={"y": 0.0},
+        vector_field=lambda t, x, u, p: {"y": jnp.sqrt(u["u"] - 4)},
+        fused="interpret",
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", Notice)
+        traces = osejax.simulate(model, np.full((2, *model.space.shape), 5.0))
+    np.testing.assert_allclose(traces["y"][:, -1], 1, rtol=1e-5)
 
 
 def rolling(t, x, u, p):
