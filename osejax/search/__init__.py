@@ -3,7 +3,7 @@
 from osejax.search.library import Library
 from osejax.search.method import Batch, HostMethod, Method, Problem
 from osejax.search.methods import METHODS
-from osejax.search.methods.auto.method import Auto
+from osejax.search.methods.auto.method import Auto, Surrogate
 from osejax.search.methods.cmaes import CMAES
 from osejax.search.methods.de import DE
 from osejax.search.methods.gradient import Gradient
@@ -35,6 +35,7 @@ __all__ = [
     "Problem",
     "RandomGraph",
     "RandomWalk",
+    "Surrogate",
     "Target",
     "Uniform",
     "feature_distance",

@@ -42,6 +42,7 @@ class Problem(eqx.Module):
     falsified: Bool[Array, " aims"] = eqx.field(default=None)  # type: ignore[assignment]
     worst: bool = eqx.field(default=False, static=True)
     assumption: Formula | None = None
+    _box: Float[Array, "2 size"] | None = None  # in compiled code, where `space` has unit bounds
 
     @property
     def space(self) -> InputSpace:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -86,7 +86,8 @@ class Work(NamedTuple):
         given = self.requirements
         formulas = given.formulas if isinstance(given, Lifted) else given
         formulas, assumption = (formulas[:-1], formulas[-1]) if self.assumes else (formulas, None)
-        return Problem(self.model, formulas, aims, worst=self.worst, assumption=assumption)
+        settings: dict[str, Any] = {"worst": self.worst, "assumption": assumption, "_box": self.box}
+        return Problem(self.model, formulas, aims, **settings)
 
     def for_each(self, step: Callable[..., Value], *arguments: PyTree) -> Value:
         """Map `step(problem, method, *arguments)` over the jobs."""

@@ -1,7 +1,7 @@
 """The search methods, one in each file."""
 
 from osejax.search.method import Method
-from osejax.search.methods.auto.method import Auto
+from osejax.search.methods.auto.method import Auto, Surrogate
 from osejax.search.methods.cmaes import CMAES
 from osejax.search.methods.de import DE
 from osejax.search.methods.gradient import Gradient
@@ -15,6 +15,7 @@ from osejax.search.methods.uniform import Uniform
 
 METHODS: dict[str, type[Method]] = {
     "auto": Auto,
+    "surrogate": Surrogate,
     "ose": OSE,
     "uniform": Uniform,
     "nonuniform": Nonuniform,

@@ -1,1 +1,1 @@
-"""The default method and its parts."""
+"""The default method, `surrogate`, and the parts that they share."""

@@ -1,61 +1,112 @@
-"""Ways to vary an input that suit signals in time, for the `auto` method."""
+"""Ways to vary good inputs that suit signals in time."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from osejax.search.methods.perturbation import perturb
 from osejax.signals.space import InputSpace
 
-MUTATIONS = ("cauchy", "set", "shift", "gaussian", "delay", "splice", "difference")
+# How often each is used, in relation to the others.
+MUTATIONS = {
+    "set": 2,
+    "corner": 1,
+    "graft": 3,
+    "amplify": 3,
+    "delay": 4,
+    "transfer": 2,
+    "gaussian": 2,
+    "difference": 2,
+    "recombine": 2,
+}
+_SMALLEST_STEP, _LARGEST_STEP = 0.01, 0.3  # as shares of an input's range
+_GREED = 3.0  # a point's chance to be the parent falls as this power of its rank
 
 
-class Family(NamedTuple):
-    """The points that a mutation draws on."""
-
+class _Family(NamedTuple):
     parent: Float[Array, " size"]
     siblings: Float[Array, "2 size"]  # other good points for the same requirement
+    centre: Float[Array, " size"]  # the weighted mean of them all
     stranger: Float[Array, " size"]
 
 
-def mutate(
-    key: Array, space: InputSpace, family: Family, kind: Int[Array, ""], step: Float[Array, ""]
+def mutants(
+    key: Array,
+    space: InputSpace,
+    ranked: Float[Array, "aims ranks size"],
+    is_filled: Bool[Array, "aims ranks"],
+    aim: Int[Array, " count"],
+    strangers: Float[Array, "count size"],
+    kinds: Mapping[str, int] = MUTATIONS,
+) -> Float[Array, "count size"]:
+    """For each of `aim`, a variation of its best points. `strangers` give pieces to graft."""
+    draw_key, mutate_key = jax.random.split(key)
+    draws, rank = jax.random.uniform(draw_key, (5, len(aim))), np.arange(1.0, ranked.shape[1] + 1)
+    filled = is_filled.sum(1)[aim]
+    parent = jnp.minimum(pick(draws[0], rank**-_GREED), filled - 1)
+    siblings = (draws[1:3].T * filled[:, None]).astype(int)
+    weights = is_filled * np.log((len(rank) + 1) / rank)
+    centre = (weights[..., None] * ranked).sum(1) / jnp.maximum(weights.sum(1), 1e-9)[:, None]
+    family = _Family(ranked[aim, parent], ranked[aim[:, None], siblings], centre[aim], strangers)
+    kind = pick(draws[3], np.array([kinds.get(name, 0) for name in MUTATIONS], float))
+    step = _SMALLEST_STEP * (_LARGEST_STEP / _SMALLEST_STEP) ** draws[4]
+    keys = jax.random.split(mutate_key, len(aim))
+    return jax.vmap(_mutate, (0, None, 0, 0, 0))(keys, space, family, kind, step)
+
+
+def pick(
+    draws: Float[Array, " count"], weights: Float[Array | np.ndarray, " options"]
+) -> Int[Array, " count"]:
+    """For each uniform draw, an option with a probability in proportion to its weight."""
+    totals = weights.cumsum()
+    return (totals[:-1] <= draws[:, None] * totals[-1]).sum(1, dtype=jnp.int32)
+
+
+def _mutate(
+    key: Array, space: InputSpace, family: _Family, kind: Int[Array, ""], step: Float[Array, ""]
 ) -> Float[Array, " size"]:
-    """Apply entry `kind` of `MUTATIONS`. `step` sizes those that move by a small amount."""
-    cauchy_key, normal_key, uniform_key = jax.random.split(key, 3)
+    normal_key, uniform_key = jax.random.split(key)
     parent, layout = family.parent, space._layout
     segments, inputs = len(layout.times), layout.inputs
     noise = jax.random.normal(normal_key, parent.shape)
-    draws = jax.random.uniform(uniform_key, (8 + 2 * (inputs + layout.size - layout.cut),))
-    (length, start, coin, factor, *_), (picks, levels) = draws[:8], draws[8:].reshape(2, -1)
+    draws = jax.random.uniform(uniform_key, (4 + 2 * (inputs + layout.size - layout.cut),))
+    (length, start, coin, factor), (picks, levels) = draws[:4], draws[4:].reshape(2, -1)
 
     # A run of segments, short ones being likelier, in one or more of the inputs.
     count = jnp.floor((segments + 1.0) ** length).astype(int)
     first = jnp.floor(start * (segments + count - 1)).astype(int) - count + 1
-    index = jnp.arange(segments)
-    run = (layout.reach >= first) & (index[:, None] < first + count)
-    chosen = (picks < 0.5) | (picks == picks.min())
+    index, everywhere = jnp.arange(segments)[:, None], np.ones((segments, 1), bool)
+    run = (layout.reach >= first) & (index < first + count)
+    chosen, every = (picks < 0.5) | (picks == picks.min()), np.ones(len(picks), bool)
 
-    def spread(by_name: Array, by_segment: Array | np.ndarray) -> Array:
+    def spread(by_name: Array | np.ndarray, by_segment: Array | np.ndarray) -> Array:
         return space.join(by_name[:inputs] * by_segment, by_name[inputs:])
 
-    everywhere = jnp.ones((segments, 1), bool)
-    patch = spread(chosen, run)
+    def put(values: Array, names: Array | np.ndarray, segments: Array) -> Array:
+        return jnp.where(spread(names, segments), values, parent)
+
     rows, searched = space.split(parent)
     lag = jnp.where(coin < 0.5, 1, -1) * jnp.floor((segments / 4 + 1) ** factor).astype(int)
-    delayed = rows[jnp.clip(jnp.where(index >= first, index - lag, index), 0, segments - 1)]
-    donor = jnp.where(coin < 0.5, family.siblings[0], family.stranger)
-    offsets = jnp.concatenate([noise[:inputs], noise[layout.cut :]])
-    children = (
-        perturb(cauchy_key, parent),
-        jnp.where(patch, spread(jnp.clip(2 * levels - 0.5, 0, 1), everywhere), parent),
-        parent + patch * spread(offsets, everywhere) * 2 * step,
-        parent + noise * step,
-        space.join(delayed, searched),
-        jnp.where(spread(jnp.ones_like(chosen), run), donor, parent),
-        parent + (0.4 + 0.8 * factor) * (family.siblings[0] - family.siblings[1]),
-    )
-    return jnp.clip(jnp.stack(children)[kind], 0, 1)
+    delayed = rows[jnp.clip(jnp.where(index >= first, index - lag, index), 0, segments - 1)[:, 0]]
+    # What is added before an instant is taken off after it, so an integral changes only there.
+    after = index + 0.5 - jnp.floor(start * segments)
+    wave = jnp.where(abs(after) < (count + 1) // 2, -jnp.sign(after), 0)
+    offsets = chosen * jnp.concatenate([noise[:inputs], noise[layout.cut :]])
+    difference = family.siblings[0] - family.siblings[1]
+    children = {
+        "set": put(spread(2 * levels - 0.5, everywhere), chosen, run),
+        "corner": put(spread(jnp.round(levels), everywhere), chosen | (coin < 0.7), run),
+        "graft": put(family.stranger, every, jnp.where(coin < 0.5, after > 0, run)),
+        "amplify": put(0.5 + (parent - 0.5) * (1 + 8**factor / 2), every, run | (coin < 0.5)),
+        "delay": space.join(delayed, searched),
+        "transfer": parent + spread(offsets, wave) * 2 * step,
+        "gaussian": parent + noise * step,
+        "difference": parent + (0.4 + 0.8 * factor) * difference,
+        "recombine": family.centre
+        + coin / 2 * (parent - family.centre)
+        + 0.6 * factor * difference,
+    }
+    return jnp.clip(jnp.stack([children[name] for name in MUTATIONS])[kind], 0, 1)

@@ -1,0 +1,1 @@
+"""A model learnt from traces, and the search within it."""
