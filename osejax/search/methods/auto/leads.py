@@ -29,8 +29,8 @@ class Leads(NamedTuple):
         return cls(jnp.zeros((aims, LEADS, size)), distance, distance[:, 0], none, none, none)
 
     def restarted(self, patience: ArrayLike) -> "Leads":
-        """Without the leads of requirements that have stalled for longer than `patience`."""
-        is_stuck = self.stalled > patience
+        """Without the leads of requirements that have stalled, at first for part of `patience`."""
+        is_stuck = self.stalled > patience * jnp.minimum((1 + self.restarts) / 3, 1)
         return self._replace(
             distance=jnp.where(is_stuck[:, None], jnp.inf, self.distance),
             mark=jnp.where(is_stuck, jnp.inf, self.mark),

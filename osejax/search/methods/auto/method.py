@@ -30,8 +30,8 @@ class Auto(Pursuit):
 
     Attributes:
         nonuniform: The share of inputs from nonuniform random sampling, after the opening.
-        patience: The simulations that a requirement gets without progress, before its leads are
-            dropped. Each such restart lowers its share, so a true requirement starves no other.
+        patience: The most simulations that a requirement gets without progress, before its leads
+            are dropped. Each such restart lowers its share, so a true requirement starves no other.
         surrogate: Whether to search a learnt model too, as `Surrogate` does. That saves simulations
             and takes seconds. Default: on black boxes and FMUs, where batches then start small.
         exploration: Accepted, but without effect.

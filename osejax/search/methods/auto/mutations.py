@@ -13,13 +13,13 @@ from osejax.signals.space import InputSpace
 # How often each is used, in relation to the others.
 MUTATIONS = {
     "set": 2,
-    "corner": 1,
+    "corner": 2,
     "graft": 3,
     "amplify": 3,
-    "delay": 4,
+    "delay": 5,
     "transfer": 2,
     "gaussian": 2,
-    "difference": 2,
+    "difference": 3,
     "recombine": 2,
 }
 _SMALLEST_STEP, _LARGEST_STEP = 0.01, 0.3  # as shares of an input's range

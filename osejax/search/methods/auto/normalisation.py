@@ -63,7 +63,7 @@ class Normalisation(NamedTuple):
         for name, (offset, *slopes) in zip(integer, self.estimate.T, strict=True):
             gap = sum(s * traces[r] for s, r in zip(slopes, real, strict=True)) + offset
             gap -= traces[name]
-            signals[name] = traces[name] + _LEAN * gap / (1 + abs(gap))
+            signals[name] = traces[name] + _LEAN * gap / (0.7 + abs(gap))
         return Trace(traces.stamps, signals, integer=traces.integer, status=traces.status)
 
     def _typical(self, problem: Problem) -> Float[Array, " aims"]:

@@ -24,6 +24,7 @@ from osejax.search.methods.seen import Seen
 from osejax.signals.space import InputSpace
 
 _OPENING_NONUNIFORM = 0.75  # the rest of the opening is uniform
+_UNIFORM = 0.02  # the share after it
 _NONE, _LEARNT = -1, -2
 
 
@@ -57,7 +58,7 @@ class Pursuit(Method):
     patience: ArrayLike = eqx.field(default=300.0, converter=as_real, kw_only=True)
 
     # The ablation experiment overrides these and `_distance`.
-    _opening: ClassVar[int] = 48  # successful simulations before the first mutation
+    _opening: ClassVar[int] = 64  # successful simulations before the first mutation
     _mutations: ClassVar[Mapping[str, int]] = MUTATIONS
     _refines_after: ClassVar[int] = 100  # simulations for a requirement
 
@@ -97,7 +98,8 @@ class Pursuit(Method):
         leads = state.leads.restarted(self.patience)
         pursued = ~problem.falsified & jnp.isfinite(leads.mark)
 
-        refinement = state.refinement.aimed(leads, pursued & (leads.spent >= self._refines_after))
+        is_due = pursued & (leads.spent >= self._refines_after)
+        refinement = state.refinement.aimed(leads, ~problem.falsified, is_due)
         has_turn = True if rows > 1 else jax.random.bernoulli(coin_key)
         points, places, refinement = refinement.ask(refine_key, max(rows // 2, 1), has_turn)
         parts = [Proposals(points, jnp.full_like(places, refinement.aim), places)]
@@ -186,9 +188,10 @@ class Pursuit(Method):
         filled = jnp.isfinite(leads.distance)
         varied = mutants(mutate_key, space, leads.points, filled, aim, simple, self._mutations)
 
-        opens = (state.successes < self._opening) | ~pursued.any()
+        sampled = state.successes - (0 if state.learner is None else state.learner.proposals)
+        opens = (sampled < self._opening) | ~pursued.any()
         is_simple = source < jnp.where(opens, _OPENING_NONUNIFORM, self.nonuniform)
-        is_varied = ~opens & ~is_simple
+        is_varied = ~opens & ~is_simple & (source < 1 - _UNIFORM)
         points = jnp.where(is_simple[:, None], simple, uniform)
         points = jnp.where(is_varied[:, None], varied, points)
         points = points.at[0].set(jnp.where(state.proposed, points[0], _corner(space, uniform[0])))

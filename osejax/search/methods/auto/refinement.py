@@ -11,10 +11,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from osejax.search.method import Points
-from osejax.search.methods.auto.leads import Leads, is_progress
+from osejax.search.methods.auto.leads import LEADS, Leads, is_progress
 from osejax.trees import select
 
-_FIRST_STEP, _SMALLEST_STEP = 0.09, 1e-7
+_FIRST_STEPS = (1e-4, 0.3)  # within these, it is sized by how far apart the leads lie
+_SMALLEST_STEP = 1e-7
 _MOST_SHAPED = 200  # entries of a point; more would take too long to learn a covariance for
 _OUTSIDE = 0.05  # the penalty for leaving the cube, as a share of the distance
 
@@ -42,7 +43,7 @@ class Refinement(NamedTuple):
             aim=zero - 1,
             turns=jnp.zeros(aims, jnp.int32),
             mean=point,
-            step=jnp.array(_FIRST_STEP, float),
+            step=jnp.array(_FIRST_STEPS[1], float),
             shape=jnp.eye(size) if size <= _MOST_SHAPED else None,
             path=point,
             draws=jnp.zeros((count, size)),
@@ -52,17 +53,21 @@ class Refinement(NamedTuple):
             stalled=zero,
         )
 
-    def aimed(self, leads: Leads, is_due: Bool[Array, " aims"]) -> "Refinement":
+    def aimed(
+        self, leads: Leads, is_open: Bool[Array, " aims"], is_due: Bool[Array, " aims"]
+    ) -> "Refinement":
         """Itself, or if it is done a fresh one for the due requirement with the fewest turns."""
         size, count = len(self.mean), len(self.draws)
-        patience = count * (8 + size)
-        goes_on = (self.aim >= 0) & is_due[self.aim]
+        patience = count * (8 + size // 2)
+        goes_on = (self.aim >= 0) & is_open[self.aim]
         goes_on &= (self.stalled <= patience) & (self.step > _SMALLEST_STEP)
         aim = jnp.where(is_due, self.turns + jnp.tanh(leads.distance[:, 0]) / 2, jnp.inf).argmin()
+        best, others = leads.points[aim, 0], leads.points[aim, 1 : LEADS // 2]
         fresh = self.resting(len(is_due), size, 2 * count)._replace(
             aim=jnp.where(is_due.any(), aim, -1).astype(jnp.int32),
             turns=self.turns + (is_due & (jnp.arange(len(is_due)) == aim)),
-            mean=leads.points[aim, 0],
+            mean=best,
+            step=jnp.clip(jnp.sqrt(((others - best) ** 2).mean() / 2), *_FIRST_STEPS),
         )
         return select(goes_on, self, fresh)
 
