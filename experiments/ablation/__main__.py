@@ -1,46 +1,56 @@
-"""Run `auto` without each of its ingredients, on the paper's requirements and on new ones."""
+"""Run `auto` without each of its ingredients, on the requirements that it was developed on."""
 
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from experiments.ablation.variants import GROUPS
 from experiments.harness import command, markdown, statistics
 from experiments.harness.results import Scores, read_scores, write_results
 from experiments.harness.searches import Search, run_searches
 from experiments.paper.plan import UNREACHABLE, Size
-from osejax import models
+from experiments.unseen import halves, narrow
+from osejax import Model
 
-BUDGET = 2_500
-_HERE = Path(__file__).parent
+BUDGET, RUNS = 2_000, 50
+_QUICK_TO_SIMULATE = ("integrator", "transmission", "chasing_cars", "steam_condenser")
 
 
 def searches(size: Size) -> Iterator[Search]:
-    """Every variant on the two benchmarks that are quick to simulate."""
-    for name, build in (("SI", models.integrator), ("AT", models.transmission)):
-        model = build()
-        for label, requirements in ((name, None), (f"new {name}", _HERE / f"{model.name}.stl")):
-            for methods in GROUPS[:2] if size.quick else GROUPS:
-                budget, first = size.budget(BUDGET), model.outputs[:1]
-                yield Search(
-                    label, model, methods, budget, size.seeds(), requirements, budget, first
-                )
-            if size.quick:
-                return
+    """Every variant on every set."""
+    sets: list[tuple[str, Model, Any]] = [(n, model, None) for n, model, _ in size.benchmarks()]
+    if not size.quick:
+        sets += [
+            ("tuning half", halves.model(name), halves.requirements(name, "tuning"))
+            for name in _QUICK_TO_SIMULATE
+        ]
+        sets += [("narrow", model, requirements) for _, model, requirements in narrow.cases()]
+    for name, model, requirements in sets:
+        for methods in GROUPS[:1] if size.quick else GROUPS:
+            common = size.budget(BUDGET), size.seeds(RUNS), requirements
+            yield Search(name, model, methods, *common, replays=False)
 
 
 def table(scores: Scores) -> str:
-    """For each variant: the successes on each set, and the simulations that all sets needed."""
+    """For each variant and set: the misses, and how many more simulations it needs than `auto`."""
     scores = scores.where(without=UNREACHABLE)
     sets, methods = scores.distinct("benchmark"), scores.distinct("method")
-    sizes = [scores.where(benchmark=name, method=methods[0]).first.size for name in sets]
-    headings = [f"{name}, of {size}" for name, size in zip(sets, sizes, strict=True)]
-    rows = []
-    for method in methods:
-        own = scores.where(method=method)
-        counts = [own.where(benchmark=name).successes().sum() for name in sets]
-        totals = statistics.total(own.successes()), statistics.mean(own.simulations())
-        rows.append([method, *counts, *totals])
-    return markdown.table(["Method", *headings, "All", "Simulations"], rows)
+
+    def cell(own: Scores, base: Scores) -> str:
+        misses, change = np.isinf(own.first).sum(), own.simulations() - base.simulations()
+        usual = base.simulations().mean() / 100
+        more = f"{change.mean() / usual:+.0f} ± {statistics.margin(change) / usual:.0f}%"
+        return f"{misses}; {more}" if change.any() else str(misses)
+
+    def row(method: str) -> list[str]:
+        own, base = scores.where(method=method), scores.where(method=methods[0])
+        cells = (cell(own.where(benchmark=name), base.where(benchmark=name)) for name in sets)
+        return [method, *cells, cell(own, base)]
+
+    sizes = (scores.where(benchmark=name, method=methods[0]).first.size for name in sets)
+    headings = (f"{name}, of {size:,}" for name, size in zip(sets, sizes, strict=True))
+    return markdown.table(["Method", *headings, "All"], map(row, methods))
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -1,49 +1,70 @@
 """`auto` with one ingredient taken out at a time."""
 
-from typing import ClassVar
+from collections.abc import Mapping
 
-import jax.numpy as jnp
-from jaxtyping import Array, Float
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Float
 
-from osejax.search import OSE, Auto, Batch, Method, Nonuniform, Problem
-from osejax.stl import predicates
+from osejax.search import Auto, Batch, Method, Problem
+from osejax.search.methods.auto.mutations import MUTATIONS
+from osejax.search.methods.auto.normalisation import Normalisation
+from osejax.stl import violation_distance
+
+_NEVER = 1e9
+
+
+class Adjustable(Auto):
+    """Has as settings what `Auto` has as constants, so that its variants compile once."""
+
+    weights: dict[str, ArrayLike] = eqx.field(default_factory=lambda: _without(""), kw_only=True)
+    refines_after: ArrayLike = eqx.field(default=1.0 * Auto._refines_after, kw_only=True)
+    opening: ArrayLike = eqx.field(default=1.0 * Auto._opening, kw_only=True)
+
+    @property
+    def _mutations(self) -> Mapping[str, ArrayLike]:  # type: ignore[override]
+        return self.weights
+
+    @property
+    def _refines_after(self) -> ArrayLike:  # type: ignore[override]
+        return self.refines_after
+
+    @property
+    def _opening(self) -> ArrayLike:  # type: ignore[override]
+        return self.opening
+
+
+class WholeSteps(Auto):
+    """Takes integer outputs as they are."""
+
+    def _distance(
+        self, problem: Problem, batch: Batch, normalisation: Normalisation
+    ) -> Float[Array, "aims batch"]:
+        return violation_distance(problem.formulas, batch.traces, normalisation.scale).T
 
 
 class ByRobustness(Auto):
-    """Ranks inputs by robustness, in units of each requirement's typical predicate."""
+    """Ranks inputs by robustness."""
 
     def _distance(
-        self, problem: Problem, batch: Batch, scale: Float[Array, " predicates"]
-    ) -> Float[Array, "batch aims"]:
-        every = predicates(problem.formulas)
-        rows = [[every.index(p) for p in predicates(formula)] for formula in problem.formulas]
-        return batch.robustness / jnp.stack([scale[jnp.array(own)].mean() for own in rows])
+        self, problem: Problem, batch: Batch, normalisation: Normalisation
+    ) -> Float[Array, "aims batch"]:
+        return batch.robustness.T
 
 
-class CauchyOnly(Auto):
-    """Mutates only by the paper's step."""
-
-    _mutations: ClassVar[tuple[str, ...]] = ("cauchy",)
-
-
-class Incurious(Auto):
-    """Mutates every lead equally often."""
-
-    _curiosity: ClassVar[float] = 0.0
+def _without(mutation: str) -> dict[str, ArrayLike]:
+    return {name: float(weight * (name != mutation)) for name, weight in MUTATIONS.items()}
 
 
 # The methods of one group differ only in real-valued settings, so they compile once.
 GROUPS: list[dict[str, Method]] = [
     {
-        "auto": Auto(),
-        "no pulls: one lead": Auto(diversity=0),
-        "no restarts": Auto(patience=1e9),
-        "no NR after the opening": Auto(nonuniform=0),
-        "no OSE": Auto(exploration=0),
+        "auto": Adjustable(),
+        "no refinement": Adjustable(refines_after=_NEVER),
+        "no restarts": Adjustable(patience=_NEVER),
+        "an opening of one batch": Adjustable(opening=1.0),
+        "no NR after the opening": Adjustable(nonuniform=0),
+        **{f"no {name}": Adjustable(weights=_without(name)) for name in MUTATIONS},
     },
+    {"integers in whole steps": WholeSteps()},
     {"robustness in place of the distance": ByRobustness()},
-    {"Cauchy steps only": CauchyOnly()},
-    {"all leads equally often": Incurious()},
-    {"OSE alone": OSE(batch_size=16)},
-    {"NR alone": Nonuniform()},
 ]

@@ -13,6 +13,7 @@ from osejax.search import Method
 RUNS, BUDGET = 10, 1_500
 METHODS = {
     "auto": search.Auto(),
+    "surrogate": search.Surrogate(),
     "ose": search.OSE(),
     "cmaes": search.CMAES(),
     "gradient": search.Gradient(),

@@ -80,7 +80,7 @@ def write_costs(folder: Path, part: str, outcomes: Sequence[Outcome]) -> None:
             warm_up = round(unit.value["warm_up_seconds"], 1) if search.warm_up else None
             rows.append(
                 {"benchmark": search.benchmark, "search": search.title, "runs": len(runs)}
-                | {name: sum(run[name] for run in runs) for name in counts}
+                | {name: sum(run.get(name, 0) for run in runs) for name in counts}
                 | {"warm_up_seconds": warm_up, **measures(unit)}
             )
     write_csv(folder / f"{part}_costs.csv", rows)

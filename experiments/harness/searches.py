@@ -11,9 +11,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 import osejax
 from experiments.harness.units import Unit, run_unit, tell
+from osejax.backend import tuned_jit
 from osejax.search import Method
 from osejax.search.memory import DEFAULT_CAPACITY, DEFAULT_LIBRARY_BYTES
 from osejax.stl import load_requirements
@@ -32,6 +34,7 @@ class Search:
         methods: By label: one method, or several that differ only in real-valued settings.
         name: What progress and costs call this search. Default: the first label.
         warm_up: Whether to time compilation apart, by a first call with a budget of one.
+        replays: Whether violations are confirmed. If not, it is the pure search, which is quicker.
     """
 
     benchmark: str
@@ -44,6 +47,7 @@ class Search:
     keep: tuple[str, ...] | None = None
     name: str = ""
     warm_up: bool = False
+    replays: bool = True
 
     @property
     def title(self) -> str:
@@ -67,7 +71,8 @@ def run_searches(searches: Sequence[Search], work: Path) -> list[Outcome]:
         outcome = Outcome(search, {label: [] for label in search.methods}, [])
         for group in split(search):
             title = f"{group.benchmark} {group.title}, seeds {group.seeds[0]} to {group.seeds[-1]}"
-            unit = run_unit(work, title, _settings(group), functools.partial(_sweep, group))
+            compute = functools.partial(_sweep if group.replays else _unconfirmed, group)
+            unit = run_unit(work, title, _settings(group), compute)
             outcome.units.append(unit)
             for label, runs in unit.value["runs"].items():
                 outcome.runs[label] += runs
@@ -78,6 +83,8 @@ def run_searches(searches: Sequence[Search], work: Path) -> list[Outcome]:
 def split(search: Search, limit: float = LIBRARY_BYTES) -> list[Search]:
     """The largest groups of runs whose libraries fit. All have one shape, so they compile once."""
     labels, seeds = list(search.methods), search.seeds
+    if not search.replays:  # then the runs take turns
+        return [search]
 
     def fits(runs: int) -> bool:
         if search.methods[labels[0]].per_requirement:  # results hold a merged copy of each library
@@ -112,13 +119,16 @@ def _library_bytes(search: Search) -> float:
     return search.capacity * slot
 
 
+def _named(search: Search) -> dict[str, osejax.stl.Formula]:
+    known = load_requirements(search.model.requirements) if search.model.requirements else {}
+    return known if search.requirements is None else load_requirements(search.requirements, known)
+
+
 def _settings(search: Search) -> list[Any]:
-    known = load_requirements(search.model.requirements) if search.model.requirements else None
-    named = known if search.requirements is None else load_requirements(search.requirements, known)
     settled = dataclasses.replace(
         search,
         methods={label: m.for_model(search.model) for label, m in search.methods.items()},
-        requirements={name: str(formula) for name, formula in (named or {}).items()},
+        requirements={name: str(formula) for name, formula in _named(search).items()},
     )
     # A user's method counts with its whole file, and with the code that it calls in others.
     modules = {inspect.getmodule(method) for method in search.methods.values()}
@@ -149,3 +159,26 @@ def _sweep(search: Search) -> dict[str, Any]:
         results = sweep(budget=search.budget)
     runs = [result.to_dict()["runs"] for result in results]
     return {"runs": dict(zip(search.methods, runs, strict=True)), "warm_up_seconds": warm_up}
+
+
+def _unconfirmed(search: Search) -> dict[str, Any]:
+    """The entries of `_sweep`'s runs that scores are made from."""
+    model, names = search.model, list(_named(search))
+
+    @functools.partial(tuned_jit, small_kernels=True)
+    def counts(method: Method, seed: np.ndarray) -> tuple[jax.Array, jax.Array]:
+        settings: dict[str, Any] = {"budget": search.budget, "capacity": 1, "keep": ()}
+        found = osejax.search.run(model, search.requirements, method, seed, **settings)  # type: ignore[arg-type]
+        return found.first_simulation, found.simulations
+
+    def run(method: Method, seed: int) -> dict[str, Any]:
+        traced = jax.tree.map(lambda a: jax.numpy.array(a) if isinstance(a, float) else a, method)
+        first, spent = counts(traced, np.array(seed))
+        pairs = zip(names, first.tolist(), strict=True)
+        verdicts = [{"name": name, "first_simulation": number or None} for name, number in pairs]
+        return {"seed": seed, "requirements": verdicts, "simulations": int(spent)}
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", osejax.Notice)
+        runs = {n: [run(m, seed) for seed in search.seeds] for n, m in search.methods.items()}
+    return {"runs": runs, "warm_up_seconds": 0}

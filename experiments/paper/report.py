@@ -19,7 +19,7 @@ _FIGURES = {
     "figure3": "OSE's library on the integrator, with a target and a counterexample",
     "figure4": "Requirements falsified against simulations, for each method and benchmark",
 }
-_AUTO_BUDGETS = (1_500, 2_500, 10_000)
+_AUTO_BUDGETS = (1_000, 2_500, 10_000)
 
 
 def regions(folders: Folders) -> dict[str, str]:

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import typer
 
 METHOD_NAMES = (
-    "auto, ose, uniform, nonuniform, random-walk, random-graph, rrt, hill-climb, de, cmaes, "
-    "gradient"
+    "auto, surrogate, ose, uniform, nonuniform, random-walk, random-graph, rrt, hill-climb, de, "
+    "cmaes, gradient"
 )
 
 
@@ -147,6 +147,10 @@ class Falsify:
         float | None,
         option("--scale", "SHARE", "The Cauchy step, as a share of an input's range."),
     ] = None
+    no_surrogate: Annotated[
+        bool,
+        option("--no-surrogate", None, "Have auto learn no model of a cheap black box."),
+    ] = False
     capacity: Annotated[
         int | None, option("--capacity", "N", "The traces that each run's library holds.")
     ] = None

@@ -21,6 +21,7 @@ _METHOD_OPTIONS = {
     "levels": "--levels",
     "crossover": "--crossover",
     "scale": "--scale",
+    "surrogate": "--no-surrogate",
 }
 
 
@@ -31,6 +32,7 @@ def falsify(given: commands.Falsify) -> int:
         levels=options.parse_numbers("--levels", given.levels),
         crossover=given.crossover,
         scale=given.scale,
+        surrogate=False if given.no_surrogate else None,
     )
     model_settings = options.given(
         inputs=options.parse_inputs(given.inputs),

@@ -198,7 +198,8 @@ def test_bad_input_is_refused(arguments, message):
 @pytest.mark.parametrize(
     ("kind", "settings"),
     [
-        (search.Auto, {"nonuniform": 0.7, "exploration": 0.7}),
+        (search.Auto, {"nonuniform": 1.7}),
+        (search.Auto, {"surrogate": "no"}),
         (search.Auto, {"diversity": -1}),
         (search.OSE, {"crossover": 2}),
         (search.OSE, {"levels": [0, 0]}),

@@ -28,9 +28,10 @@ class Seen(eqx.Module):
         return cls(jnp.zeros(2**_BITS // 32, jnp.uint32))
 
     def novel(self, space: InputSpace, points: Float[Array, "count size"]) -> Bool[Array, " count"]:
-        """The points that have not been seen, and do not repeat an earlier row."""
-        bits = _bits(space, points)
-        return ~self._has(bits).all(-1) & _first_of_its_kind(bits[:, 0], bits[:, 1])
+        """The points that have not been seen, and do not repeat an earlier row. NaN is no point."""
+        is_point = ~jnp.isnan(points[:, 0])
+        bits = jnp.where(is_point[:, None], _bits(space, points), 2**_BITS)
+        return is_point & ~self._has(bits).all(-1) & _first_of_its_kind(bits[:, 0], bits[:, 1])
 
     def add(
         self, space: InputSpace, points: Float[Array, "count size"], where: Bool[Array, " count"]

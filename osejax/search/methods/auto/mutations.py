@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from osejax.signals.space import InputSpace
 
@@ -40,7 +40,7 @@ def mutants(
     is_filled: Bool[Array, "aims ranks"],
     aim: Int[Array, " count"],
     strangers: Float[Array, "count size"],
-    kinds: Mapping[str, int] = MUTATIONS,
+    kinds: Mapping[str, ArrayLike] = MUTATIONS,
 ) -> Float[Array, "count size"]:
     """For each of `aim`, a variation of its best points. `strangers` give pieces to graft."""
     draw_key, mutate_key = jax.random.split(key)
@@ -51,7 +51,7 @@ def mutants(
     weights = is_filled * np.log((len(rank) + 1) / rank)
     centre = (weights[..., None] * ranked).sum(1) / jnp.maximum(weights.sum(1), 1e-9)[:, None]
     family = _Family(ranked[aim, parent], ranked[aim[:, None], siblings], centre[aim], strangers)
-    kind = pick(draws[3], np.array([kinds.get(name, 0) for name in MUTATIONS], float))
+    kind = pick(draws[3], jnp.array([kinds[name] for name in MUTATIONS], float))
     step = _SMALLEST_STEP * (_LARGEST_STEP / _SMALLEST_STEP) ** draws[4]
     keys = jax.random.split(mutate_key, len(aim))
     return jax.vmap(_mutate, (0, None, 0, 0, 0))(keys, space, family, kind, step)

@@ -11,7 +11,7 @@ from osejax.search.method import Batch, Problem
 from osejax.signals.trace import Status, Trace
 from osejax.stl import predicate_scales, predicates
 from osejax.stl.semantics.guides import gradable, graded_distance
-from osejax.trees import select
+from osejax.trees import replaced, select
 
 _ENOUGH = 8  # successful simulations; after them it never changes, so distances stay comparable
 _MOST_OUTPUTS = 8
@@ -64,7 +64,7 @@ class Normalisation(NamedTuple):
             gap = sum(s * traces[r] for s, r in zip(slopes, real, strict=True)) + offset
             gap -= traces[name]
             signals[name] = traces[name] + _LEAN * gap / (0.7 + abs(gap))
-        return Trace(traces.stamps, signals, integer=traces.integer, status=traces.status)
+        return replaced(traces, values=tuple(signals.values()))  # a new trace would refuse them
 
     def _typical(self, problem: Problem) -> Float[Array, " aims"]:
         """The mean scale of each requirement's predicates."""

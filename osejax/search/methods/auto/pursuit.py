@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from osejax.errors import InputError
 from osejax.search.library import Library
 from osejax.search.method import Batch, Method, Points, Problem
-from osejax.search.methods.auto.leads import Leads, is_progress
+from osejax.search.methods.auto.leads import Leads
 from osejax.search.methods.auto.learnt.learner import Learner
 from osejax.search.methods.auto.listing import is_finite, listed
 from osejax.search.methods.auto.mutations import MUTATIONS, mutants, pick
@@ -42,6 +42,7 @@ class PursuitState(NamedTuple):
     seen: Seen
     listed: Int[Array, ""]  # in a finite space, all points before this one in its list are seen
     proposed: Int[Array, ""]
+    learnt: Int[Array, ""]  # of those, by the learnt model
     successes: Int[Array, ""]
     normalisation: Normalisation
     leads: Leads
@@ -58,9 +59,9 @@ class Pursuit(Method):
     patience: ArrayLike = eqx.field(default=300.0, converter=as_real, kw_only=True)
 
     # The ablation experiment overrides these and `_distance`.
-    _opening: ClassVar[int] = 64  # successful simulations before the first mutation
-    _mutations: ClassVar[Mapping[str, int]] = MUTATIONS
-    _refines_after: ClassVar[int] = 100  # simulations for a requirement
+    _opening: ClassVar[ArrayLike] = 64  # successful simulations before the first mutation
+    _mutations: ClassVar[Mapping[str, ArrayLike]] = MUTATIONS
+    _refines_after: ClassVar[ArrayLike] = 100  # simulations for a requirement
 
     def __check_init__(self) -> None:
         check_size("patience", self.patience)
@@ -75,7 +76,7 @@ class Pursuit(Method):
         none = jnp.full(self.batch_size, _NONE, jnp.int32)
         return PursuitState(
             Seen.empty(),
-            *[zero] * 3,
+            *[zero] * 4,
             Normalisation.empty(problem),
             Leads.empty(aims, size),
             Refinement.resting(aims, size, self.batch_size),
@@ -114,34 +115,34 @@ class Pursuit(Method):
             state = state._replace(listed=first)
 
         offered = jax.tree.map(lambda *parts: jnp.concatenate(parts), *parts)
-        is_new = state.seen.novel(space, offered.points) & ~jnp.isnan(offered.points[:, 0])
+        is_new = state.seen.novel(space, offered.points)
         if not is_finite(space):  # where the last rows are uniform, and as good as surely new
             is_new = is_new.at[-rows:].set(True)
         kept = jnp.argsort(~is_new, stable=True)[:rows]
         taken = is_new[kept] & (jnp.arange(rows) < self._width(state.proposed))
-        points = offered.points[kept]
+        points, origin = offered.points[kept], jnp.where(taken, offered.origin[kept], _NONE)
         return jnp.where(taken[:, None], points, jnp.nan), state._replace(
             seen=state.seen.add(space, points, taken),
             proposed=state.proposed + taken.sum(dtype=jnp.int32),
+            learnt=state.learnt + (origin == _LEARNT).sum(dtype=jnp.int32),
             leads=leads,
             refinement=refinement,
             aim=jnp.where(taken, offered.aim[kept], _NONE),
-            origin=jnp.where(taken, offered.origin[kept], _NONE),
+            origin=origin,
         )
 
     def tell(self, problem: Problem, state: PursuitState, batch: Batch) -> PursuitState:
         """Offer the batch to every requirement, and tell each source how its points did."""
-        is_for, mark = state.aim == jnp.arange(len(problem.aims))[:, None], state.leads.mark
+        is_for = state.aim == jnp.arange(len(problem.aims))[:, None]
         state, distance = self._offered(problem, state, batch, is_for.sum(1, dtype=jnp.int32))
         if (learner := state.learner) is not None:
-            gains = is_progress(distance, mark[:, None])
-            learner = learner.credited(is_for & (state.origin == _LEARNT), gains)
+            learner = learner.credited(is_for & (state.origin == _LEARNT), distance)
         refinement = state.refinement.tell(state.origin, distance)
         return state._replace(refinement=refinement, learner=learner)
 
     def counters(self, state: PursuitState) -> dict[str, Array]:
         """The restarts, over all requirements, and any inputs that a learnt model proposed."""
-        learnt = {} if state.learner is None else {"learnt": state.learner.proposals}
+        learnt = {} if state.learner is None else {"learnt": state.learnt}
         return {"restarts": state.leads.restarts.sum()} | learnt
 
     @property
@@ -188,8 +189,7 @@ class Pursuit(Method):
         filled = jnp.isfinite(leads.distance)
         varied = mutants(mutate_key, space, leads.points, filled, aim, simple, self._mutations)
 
-        sampled = state.successes - (0 if state.learner is None else state.learner.proposals)
-        opens = (sampled < self._opening) | ~pursued.any()
+        opens = (state.successes - state.learnt < self._opening) | ~pursued.any()
         is_simple = source < jnp.where(opens, _OPENING_NONUNIFORM, self.nonuniform)
         is_varied = ~opens & ~is_simple & (source < 1 - _UNIFORM)
         points = jnp.where(is_simple[:, None], simple, uniform)

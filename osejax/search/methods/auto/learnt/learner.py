@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from osejax.backend import on_cpu, staged
 from osejax.search.method import Points, Problem
+from osejax.search.methods.auto.leads import is_progress
 from osejax.search.methods.auto.learnt.descent import proposals
 from osejax.search.methods.auto.learnt.examples import Examples
 from osejax.search.methods.auto.mutations import pick
@@ -28,12 +29,13 @@ class Learner(NamedTuple):
 
     examples: Examples
     fruitless: Int[Array, " aims"]  # its proposals for each requirement, less those forgiven
-    proposals: Int[Array, ""]
+    mark: Float[Array, " aims"]  # the distance at the last progress, which no restart forgets
 
     @classmethod
     def empty(cls, problem: Problem) -> Self:
         """One that has seen nothing."""
-        return cls(Examples.empty(problem), jnp.zeros(len(problem.aims), jnp.int32), jnp.int32(0))
+        aims = len(problem.aims)
+        return cls(Examples.empty(problem), jnp.zeros(aims, jnp.int32), jnp.full(aims, jnp.inf))
 
     def ask(
         self,
@@ -58,13 +60,16 @@ class Learner(NamedTuple):
         return jnp.where(is_used[:, None], points, jnp.nan), aim
 
     def credited(
-        self, is_own: Bool[Array, "aims batch"], gains: Bool[Array, "aims batch"]
+        self, is_own: Bool[Array, "aims batch"], distance: Float[Array, "aims batch"]
     ) -> "Learner":
         """After a batch. Its own progress clears its record, and any other earns it a few tries."""
-        count = is_own.sum(1, dtype=jnp.int32)
-        fruitless = jnp.minimum(self.fruitless + count, _LIMIT) - 2 * gains.any(1)
-        fruitless = jnp.where((is_own & gains).any(1), 0, jnp.maximum(fruitless, 0))
-        return self._replace(fruitless=fruitless, proposals=self.proposals + count.sum())
+        gains = is_progress(distance, self.mark[:, None])
+        fruitless = jnp.minimum(self.fruitless + is_own.sum(1, dtype=jnp.int32), _LIMIT)
+        fruitless = jnp.maximum(fruitless - 2 * gains.any(1), 0)
+        return self._replace(
+            fruitless=jnp.where((is_own & gains).any(1), 0, fruitless),
+            mark=jnp.where(gains.any(1), distance.min(1), self.mark),
+        )
 
 
 def _only_if(is_needed: Bool[Array, ""], compute: Callable[[], Points]) -> Points:

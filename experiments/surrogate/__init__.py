@@ -1,0 +1,1 @@
+"""How few simulations `surrogate` needs on the paper's requirements."""
