@@ -3,13 +3,15 @@
 A gear of 2.4 counts as 2, but is nearer to 3 than a gear of 1.6 is. So plateaus get a slope.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from osejax.signals.trace import Trace
-from osejax.stl.semantics.arrays import AnyArray, Scores, Truths
+from osejax.stl.semantics.arrays import Scores, Truths
 from osejax.stl.semantics.distance import Shortfall
 from osejax.stl.semantics.margins import Margins
 from osejax.stl.semantics.plan import Step
@@ -30,7 +32,7 @@ class _Graded(Shortfall):
     def lacking(self, step: Step) -> float:
         return super().lacking(step) - 0.5 * self.margins.is_whole(step.node)
 
-    def predicate(self, margin: Scores, holds: Truths, inverse_scale: AnyArray | None) -> Array:
+    def predicate(self, margin: Scores, holds: Truths, inverse_scale: Any) -> Array:
         shortfall = jnp.where(margin < 0, -margin, 0) * inverse_scale
         return jnp.where(jnp.isnan(margin), np.inf, shortfall)
 

@@ -11,12 +11,14 @@ from jaxtyping import Array, ArrayLike, Int
 
 from osejax.backend import on_cpu
 from osejax.errors import InputError, Notice
-from osejax.search.method import Method
+from osejax.search.method import Method, Problem
+from osejax.search.methods.auto.learnt.grid import Grid
 from osejax.search.methods.auto.pursuit import Pursuit
 from osejax.search.methods.perturbation import as_real
 from osejax.systems.model import HostModel, Model
 from osejax.trees import replaced
 
+_MOST_SAMPLES = 20_000  # for a learnt model, whose search would else outlast most simulations
 _RETIRED = {"exploration": 0.02, "diversity": 1.0}  # with their defaults, which stored runs hold
 
 
@@ -65,9 +67,8 @@ class Auto(Pursuit):
         starts_small = self._starts_small or (learns and self.batch_size is None)
         return replaced(super().for_model(model), surrogate=learns, _starts_small=starts_small)
 
-    @property
-    def _has_learner(self) -> bool:
-        return bool(self.surrogate)
+    def _learns_model(self, problem: Problem) -> bool:
+        return bool(self.surrogate) and Grid.of(problem).stamps.array.size <= _MOST_SAMPLES
 
     def _width(self, proposed: Int[Array, ""]) -> Int[ArrayLike, ""]:
         return jnp.maximum(proposed // 2, 4) if self._starts_small else self.batch_size

@@ -1,7 +1,7 @@
 """Ways to vary good inputs that suit signals in time."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -82,10 +82,10 @@ def _mutate(
     run = (layout.reach >= first) & (index < first + count)
     chosen, every = (picks < 0.5) | (picks == picks.min()), np.ones(len(picks), bool)
 
-    def spread(by_name: Array | np.ndarray, by_segment: Array | np.ndarray) -> Array:
+    def spread(by_name: Any, by_segment: Any) -> Array:
         return space.join(by_name[:inputs] * by_segment, by_name[inputs:])
 
-    def put(values: Array, names: Array | np.ndarray, segments: Array) -> Array:
+    def put(values: Array, names: Any, segments: Any) -> Array:
         return jnp.where(spread(names, segments), values, parent)
 
     rows, searched = space.split(parent)

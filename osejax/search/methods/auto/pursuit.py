@@ -76,11 +76,14 @@ class Pursuit(Method):
         none = jnp.full(self.batch_size, _NONE, jnp.int32)
         return PursuitState(
             Seen.empty(),
-            *[zero] * 4,
+            zero,
+            zero,
+            zero,
+            zero,
             Normalisation.empty(problem),
             Leads.empty(aims, size),
             Refinement.resting(aims, size, self.batch_size),
-            Learner.empty(problem) if self._has_learner else None,
+            Learner.empty(problem) if self._learns_model(problem) else None,
             none,
             none,
         )
@@ -104,9 +107,9 @@ class Pursuit(Method):
         has_turn = True if rows > 1 else jax.random.bernoulli(coin_key)
         points, places, refinement = refinement.ask(refine_key, max(rows // 2, 1), has_turn)
         parts = [Proposals(points, jnp.full_like(places, refinement.aim), places)]
-        if state.learner is not None:
+        if (learner := state.learner) is not None:
             scale = state.normalisation.scale
-            points, aim = state.learner.ask(learn_key, problem, scale, rows, state.successes)
+            points, aim, learner = learner.ask(learn_key, problem, scale, rows, state.successes)
             parts.append(Proposals(points, aim, jnp.full_like(aim, _LEARNT)))
         parts.append(self._drawn(draw_key, problem, state._replace(leads=leads), pursued))
         if is_finite(space):
@@ -127,6 +130,7 @@ class Pursuit(Method):
             learnt=state.learnt + (origin == _LEARNT).sum(dtype=jnp.int32),
             leads=leads,
             refinement=refinement,
+            learner=learner,
             aim=jnp.where(taken, offered.aim[kept], _NONE),
             origin=origin,
         )
@@ -145,8 +149,7 @@ class Pursuit(Method):
         learnt = {} if state.learner is None else {"learnt": state.learnt}
         return {"restarts": state.leads.restarts.sum()} | learnt
 
-    @property
-    def _has_learner(self) -> bool:
+    def _learns_model(self, problem: Problem) -> bool:
         return True
 
     def _width(self, proposed: Int[Array, ""]) -> Int[ArrayLike, ""]:

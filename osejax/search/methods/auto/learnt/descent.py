@@ -65,9 +65,9 @@ def _starts(
     order = jnp.where(examples.is_filled, examples.robustness.T, jnp.nan).argsort(1)
     simple = sample_nonuniform(simple_key, problem.space, _SCREENED)
     ranked = examples.points[order], examples.is_filled[order]
-    varied = mutants(mutate_key, problem.space, *ranked, jnp.resize(aim, _SCREENED), simple)
+    varied = mutants(mutate_key, problem.space, *ranked, jnp.resize(aim, (_SCREENED,)), simple)
     pool = jnp.where(jnp.arange(_SCREENED)[:, None] < _SCREENED // 4, simple, varied)
-    goal = jnp.resize(aim, max(_FEWEST_STARTS, 2 * len(aim)))
+    goal = jnp.resize(aim, (max(_FEWEST_STARTS, 2 * len(aim)),))
     turn = jnp.tril(goal[:, None] == goal, -1).sum(1)  # the earlier starts for the same aim
     best = costs(pool, _TEMPERATURES[1])[0].argsort(0)[turn, goal]
     return jnp.where(turn[:, None] == 1, ranked[0][goal, 0], pool[best]), goal
@@ -94,6 +94,6 @@ def _descended(
         rate = _RATES[0] * (_RATES[1] / _RATES[0]) ** (count / _STEPS)
         return (jnp.clip(points - rate * move, 0, 1), mean, square), (points, *scored)
 
-    first = starts, 0 * starts, 0 * starts
+    first: tuple[Array, ...] = starts, 0 * starts, 0 * starts
     path = jax.lax.scan(step, first, jnp.arange(1.0, _STEPS + 1))[1]
     return jax.tree.map(lambda part: jax.lax.collapse(part[-_LAST:], 0, 2), path)

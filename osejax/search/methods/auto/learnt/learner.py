@@ -44,7 +44,7 @@ class Learner(NamedTuple):
         scale: Float[Array, " predicates"],
         batch_size: int,
         successes: Int[Array, ""],
-    ) -> tuple[Points, Int[Array, " batch"]]:
+    ) -> tuple[Points, Int[Array, " batch"], "Learner"]:
         """Points, of which those that are left to other sources are NaN, and their aims."""
         draw_key, search_key = jax.random.split(key)
         for_aim, for_use = jax.random.uniform(draw_key, (2, min(batch_size, _MOST_ROWS)))
@@ -57,15 +57,16 @@ class Learner(NamedTuple):
         points = _only_if(
             is_used.any(), lambda: proposals(search_key, problem, self.examples, scale, aim)
         )
-        return jnp.where(is_used[:, None], points, jnp.nan), aim
+        # A search that ends on nothing new counts too, or it would be paid for in every round.
+        fruitless = jnp.minimum(self.fruitless.at[aim].add(is_used.astype(jnp.int32)), _LIMIT)
+        return jnp.where(is_used[:, None], points, jnp.nan), aim, self._replace(fruitless=fruitless)
 
     def credited(
         self, is_own: Bool[Array, "aims batch"], distance: Float[Array, "aims batch"]
     ) -> "Learner":
         """After a batch. Its own progress clears its record, and any other earns it a few tries."""
         gains = is_progress(distance, self.mark[:, None])
-        fruitless = jnp.minimum(self.fruitless + is_own.sum(1, dtype=jnp.int32), _LIMIT)
-        fruitless = jnp.maximum(fruitless - 2 * gains.any(1), 0)
+        fruitless = jnp.maximum(self.fruitless - 2 * gains.any(1), 0)
         return self._replace(
             fruitless=jnp.where((is_own & gains).any(1), 0, fruitless),
             mark=jnp.where(gains.any(1), distance.min(1), self.mark),
