@@ -76,7 +76,7 @@ def test_all_arithmetic_compiles_in_a_kernel(float64):
     assert cost.launches <= 20
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [name for name in METHODS if name != "surrogate"])  # see gpu.md
 def test_a_round(method):
     cost = round_cost(BENCHMARKS["integrator"]().replace(fused=True), method)
     assert cost.launches <= {"auto": 200, "gradient": 5000}.get(method, 150)

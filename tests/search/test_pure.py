@@ -36,8 +36,9 @@ KEYS = jax.random.split(jax.random.key(1), 3)
 @pytest.mark.parametrize("method", EACH_METHOD)
 def test_run_proposes_the_points_of_falsify(method):
     key = jax.random.wrap_key_data(np.array([2**31 + 5, 7], np.uint32))  # with its top bit set
-    result = osejax.falsify(TANK, SPECS, method, key=key, budget=211)
-    outcomes = jax.jit(jax.vmap(lambda key: run(TANK, SPECS, method, key, budget=211)))(
+    budget = 23 if method == "surrogate" else 211  # each of its proposals is a search
+    result = osejax.falsify(TANK, SPECS, method, key=key, budget=budget)
+    outcomes = jax.jit(jax.vmap(lambda key: run(TANK, SPECS, method, key, budget=budget)))(
         jnp.stack([KEYS[0], key])
     )
     outcome = outcomes.select(1)

@@ -19,18 +19,13 @@ TIME = np.arange(201) / 10
 GATES = "not (always[7,8] (abs(y - 1) < 0.15) and always[17,18] (abs(y + 1) < 0.15))"
 
 
-def response(u):
-    return signal.lsim(([1], [1, 1, 1]), u, TIME, interp=False)[1]
+def spring(scenario):
+    return {"y": signal.lsim(([1], [1, 1, 1]), scenario.inputs["u"](TIME), TIME, interp=False)[1]}
 
 
-def spring(**settings):
-    def simulate(scenario):
-        return {"y": response(scenario.inputs["u"](TIME))}
-
-    grid = {"horizon": 20, "segments": 10, "output_step": 0.1}
-    return osejax.BlackBox(
-        simulate, inputs={"u": (-2, 2)}, outputs=["y"], workers=0, **grid | settings
-    )
+SPRING = osejax.BlackBox(
+    spring, inputs={"u": (-2, 2)}, outputs=["y"], horizon=20, output_step=0.1, workers=0
+)
 
 
 def problem_of(model, *texts):
@@ -45,7 +40,7 @@ def batch_of(problem, points):
 
 
 def test_four_traces_of_a_linear_system_predict_others():
-    problem = problem_of(spring(), GATES)
+    problem = problem_of(SPRING, GATES)
     known, new = (batch_of(problem, p) for p in np.random.default_rng(0).random((2, 4, 10)))
 
     @jax.jit
@@ -87,7 +82,7 @@ def test_no_window_falls_between_the_kept_samples(formula, stride):
 @pytest.mark.slow
 def test_a_black_box_needs_few_simulations_unless_auto_is_told_not_to_learn():
     def needed(method):
-        result = osejax.falsify(spring(), {"R": GATES}, method, budget=150, runs=3)
+        result = osejax.falsify(SPRING, {"R": GATES}, method, budget=150, runs=3)
         return first_violations(result, "R"), result.runs[0].counters
 
     for method in ("surrogate", "auto"):
@@ -136,7 +131,7 @@ def test_shaped_inputs_parameters_and_an_assumption_in_batches():
 @pytest.mark.slow
 def test_a_stored_run_that_learns_resumes_as_if_unbroken(tmp_path):
     def inputs(budget, out=None):
-        return osejax.falsify(spring(), "always (y < 9)", budget=budget, out=out).library.inputs
+        return osejax.falsify(SPRING, "always (y < 9)", budget=budget, out=out).library.inputs
 
     inputs(10, tmp_path / "run")
     with pytest.warns(osejax.Notice, match="Resuming"):
@@ -149,11 +144,12 @@ def test_many_outputs_inputs_and_parameters_in_float64(float64):
         inputs={"u": (-np.ones(30), np.ones(30))},
         outputs=["x"],
         horizon=4,
-        segments=8,
+        output_step=0.5,
+        segments=2,
         state={"x": np.zeros(30)},
         search={"x": (-np.ones(30), np.ones(30))},
         vector_field=lambda t, x, u, p: {"x": u["u"]},
     )
-    result = osejax.falsify(model, "always (norm(x) < 26)", "surrogate", budget=100)
+    result = osejax.falsify(model, "always (norm(x) < 24)", "surrogate", budget=40)
     assert result.runs[0].counters["learnt"] > 0
     assert result.falsified

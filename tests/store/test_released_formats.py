@@ -108,7 +108,8 @@ def test_the_same_command_takes_a_released_run_further(resume, model, method):
     status, told = run(45)
     assert status == 0 and "finished" in told
     status, told = run(70)
-    assert status == 0 and "Resuming" in told and "method has changed" not in told
+    assert status == 0 and "Resuming" in told
+    assert ("method has changed" in told) == (method == "auto")  # which then learns anew
     assert_continued(osejax.load(stored), before)
 
 

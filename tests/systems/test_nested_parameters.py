@@ -91,9 +91,7 @@ def test_a_searched_entry_is_replayed_simplified_and_written(kind):
         mass = verdict.parameters["env.mass"]
         assert verdict.robustness == pytest.approx(1.5 - mass) and mass > 1.5
         assert replay(model, verdict)["y"][-1] == pytest.approx(5 + mass)
-    lines = format_settings(
-        1, 0.01, "constant", model._settings()["parameters"] | verdict.parameters
-    )
+    lines = format_settings(model.space, 0.01, model._settings()["parameters"] | verdict.parameters)
     again = build(kind, Env).replace(**parse_settings("\n".join(lines), "file"))
     assert replay(again, ROW)["y"][-1] == pytest.approx(5 + mass)
 
