@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import equinox.internal as eqxi
@@ -86,8 +86,9 @@ class Work(NamedTuple):
         given = self.requirements
         formulas = given.formulas if isinstance(given, Lifted) else given
         formulas, assumption = (formulas[:-1], formulas[-1]) if self.assumes else (formulas, None)
-        settings: dict[str, Any] = {"worst": self.worst, "assumption": assumption, "_box": self.box}
-        return Problem(self.model, formulas, aims, **settings)
+        return Problem(
+            self.model, formulas, aims, worst=self.worst, assumption=assumption, _box=self.box
+        )
 
     def for_each(self, step: Callable[..., Value], *arguments: PyTree) -> Value:
         """Map `step(problem, method, *arguments)` over the jobs."""

@@ -11,7 +11,6 @@ from osejax.search.methods.auto.learnt.examples import Examples
 from osejax.search.methods.auto.learnt.prediction import predictor
 from osejax.search.methods.auto.mutations import mutants
 from osejax.search.methods.nonuniform import sample_nonuniform
-from osejax.signals.trace import Trace
 from osejax.stl.semantics.guides import graded_distance, graded_robustness
 
 _SCREENED, _FEWEST_STARTS, _STEPS = 64, 8, 25
@@ -20,6 +19,7 @@ _RATES, _TEMPERATURES = (0.15, 0.015), (0.15, 0.01)  # at the first step and aft
 _MARGIN = 0.3  # the weight of the robustness beside the distance
 _NEW = 0.05  # a proposal differs from each known input by this share of some entry's range
 _BARELY_NEW = 1e-4  # or by this, if it is predicted to violate
+Costs = Callable[[Points, ArrayLike], tuple[Float[Array, "batch aims"], Float[Array, "batch aims"]]]
 
 
 def proposals(
@@ -33,13 +33,11 @@ def proposals(
     fit_key, start_key = jax.random.split(key)
     predict, formulas = predictor(fit_key, problem, examples), problem._implications
 
-    def scores(traces: Trace, temperature: ArrayLike) -> tuple[Array, Array]:
+    def costs(points: Points, temperature: ArrayLike) -> tuple[Array, Array]:
+        traces = predict(points)
         distance = graded_distance(formulas, traces, scale)[:, problem.aims]
         smooth = graded_robustness(formulas, traces, scale, temperature)[:, problem.aims]
         return distance + _MARGIN * smooth, distance
-
-    def costs(points: Points, temperature: ArrayLike) -> tuple[Array, Array]:
-        return scores(predict(points), temperature)
 
     starts, goal = _starts(start_key, problem, examples, aim, costs)
     points, cost, distance = _descended(starts, goal, costs)
@@ -52,9 +50,6 @@ def proposals(
         return is_free & ~(abs(points - point).max(1) <= _NEW), point
 
     return jax.lax.scan(choose, jnp.ones(len(points), bool), aim)[1]
-
-
-Costs = Callable[[Points, ArrayLike], tuple[Float[Array, "batch aims"], Float[Array, "batch aims"]]]
 
 
 def _starts(

@@ -17,10 +17,7 @@ from osejax.search.methods.auto.mutations import pick
 
 _MOST_ROWS = 16  # of a batch
 _FEWEST_EXAMPLES = 2
-_GRACE, _LIMIT = (
-    8,
-    32,
-)  # fruitless proposals at which the share starts to fall, and at which it is 0
+_GRACE, _LIMIT = 8, 32  # fruitless proposals at which the share starts to fall, and is 0
 _EARLY, _EARLY_SHARE = 200, 0.2  # the least share, during a run's first simulations
 
 
