@@ -25,7 +25,10 @@ from osejax.trees import select
 
 FAILURE_REASONS = {
     Status.DIVERGED: "a state or an output became NaN or infinite",
-    Status.TOO_MANY_EVENTS: "guards fired more than max_events times within one step",
+    Status.TOO_MANY_EVENTS: (
+        "guards fired more than max_events times within one step. Raise max_events, shorten the "
+        "step, or let the model come to rest if its events come ever faster"
+    ),
     Status.SOLVER_FAILED: (
         "the solver could not finish a step. Loosen its tolerances, raise max_substeps, or "
         "search in float64"
