@@ -292,7 +292,8 @@ def _draw_evidence(ax: Axes, panel: _Panel, evidence: Iterable[Evidence], colour
         value = values[np.searchsorted(panel.time, instant)]
         ax.plot(instant, value, "o", color=colour, markersize=5, clip_on=False, zorder=4)
         x, y = instant / panel.time[-1], (value - low) / (high - low)
-        leftwards, downwards = x > 0.82, y > 0.6
+        is_followed = any(0 < item.instant / panel.time[-1] - x < 0.25 for item in own)
+        leftwards, downwards = x > (0.3 if is_followed else 0.82), y > 0.6
         x, y = x + (-0.09 if leftwards else 0.09), y + (-0.14 if downwards else 0.14)
         crowded = any(abs(x - a) < 0.18 and abs(y - b) < 0.16 for a, b in labelled)
         if len(labelled) < _MOST_LABELS and np.isfinite(value) and not crowded:
