@@ -13,6 +13,7 @@ from osejax.stl import Formula, evaluate
 
 Family = Callable[[float], Formula]
 _GRID, _WITNESSES = 17, 200
+_ROUNDING = 1e-13  # some hundreds of float64's last place, as a solver's steps add up
 
 
 def last_true(holds: Callable[[float], bool], start: float, end: float, width: float) -> float:
@@ -48,11 +49,22 @@ def violating(formula: Formula, traces: Trace) -> Bool[np.ndarray, " count"]:
     return np.asarray(~satisfied & (robustness <= 0))
 
 
+def is_by_rounding(formula: Formula, trace: Trace) -> bool:
+    """Whether a float64 trace violates by a margin that is lost in the size of its signals."""
+    sizes = np.abs(np.array([trace[name] for name in formula.signals], float))
+    size = sizes[np.isfinite(sizes)].max(initial=0)
+    return bool(0 < -evaluate(formula, trace)[0] < _ROUNDING * size)
+
+
 def farthest(
-    family: Family, library: Library, start: float, end: float, width: float
+    family: Family,
+    library: Library,
+    slots: Int[np.ndarray, " count"],
+    start: float,
+    end: float,
+    width: float,
 ) -> Int[np.ndarray, " some"]:
     """Slots that violate at `start`: first one that does so farthest towards `end`, then others."""
-    slots = judged_slots(library)
     ranks = [slots[:0]]
 
     def any_violates(value: float) -> bool:

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from osejax.analysis import frontier
+from osejax.analysis.anchored import Anchor, anchored
 from osejax.display.explaining import counted
 from osejax.display.progress import Show
 from osejax.errors import InputError
@@ -57,6 +58,8 @@ class Miner:
         self.safe, self.value, self.spent = math.nan, math.nan, 0
         self.steps: list[tuple[float, float, float]] = []
         self._library: Library | None = None
+        self._methods = self.task.methods
+        self._by_rounding: list[float] = []  # the values that such violations reach
         self._counts = np.zeros(2, int)  # simulations that failed, and violations rejected
 
     def formula_at(self, value: float) -> Formula:
@@ -67,7 +70,7 @@ class Miner:
         """Spend the budget, and give the last counterexample with its value."""
         self._open()
         # In a range that is far too wide, a threshold near its safe end would drown the outputs.
-        come = max(abs(self.value), abs(self.value - (self.low + self.high - self.safe)))
+        come = max(abs(self.value), abs(self.value - self._unsafe))
         step = min(abs(self.safe - self.value), come or math.inf) / 4
         while self.spent < self.task.budget:
             least = _LEAST_STEP * frontier.resolution(self.value, self.high - self.low)
@@ -78,7 +81,7 @@ class Miner:
             self._advance(aim, result)
             if result.runs[0].exhausted and not result.falsified and step == least:
                 break
-            step *= 2 if result.falsified else 1 / 4
+            step *= 2 if abs(self.safe - self.value) <= abs(self.safe - aim) else 1 / 4
         like = dataclasses.replace(
             self._like,
             name=self.task_at(self.value).only_requirement("mine")[0],
@@ -98,6 +101,13 @@ class Miner:
             yield f"{failed:,} of {counted(self.spent, 'simulation')} failed or ended early."
         if rejected:
             yield f"The float64 replay did not confirm {counted(rejected, 'violation')}."
+        last = min([self.value, *self._by_rounding], key=lambda value: abs(self.safe - value))
+        if last in self._by_rounding:
+            yield (
+                f"As far as {self.name} = {last:.6g}, a trace violates by no more than rounding"
+                f"{', so it was left out' * (last != self.value)}. It lies on a threshold: check "
+                "whether touching that should count."
+            )
         yield from filter(None, [self.replayer.notice])
 
     def _open(self) -> None:
@@ -113,6 +123,10 @@ class Miner:
         self.safe = ends[found[0]]
         for side in sorted((0, 1), key=lambda side: ends[side] == self.safe):
             self._advance(ends[side], results[side])
+
+    @property
+    def _unsafe(self) -> float:
+        return self.high if self.safe == self.low else self.low
 
     @property
     def _has_more(self) -> bool:
@@ -132,7 +146,9 @@ class Miner:
             budget=min(self.share, self.task.budget - self.spent),
             capacity=min(memory.job_capacity(self.task), self.share + handed + batch),
         )
-        search = Search(task, [int(self.rng.integers(2**62))], self._start(task, handed))
+        start = self._start(task, handed)
+        task = dataclasses.replace(task, methods=self._methods)
+        search = Search(task, [int(self.rng.integers(2**62))], start)
 
         def report() -> None:
             found = f", violated at {self.value:.6g}" * (not math.isnan(self.value))
@@ -160,8 +176,14 @@ class Miner:
         if library is None or len(slots := frontier.judged_slots(library)) < count:
             return Start()
         traces, (formula,) = library._traces(slots), task.formulas
-        distance = violation_distance(formula, traces, predicate_scales(formula, traces))
-        return Start([library._only(slots[np.argsort(distance)[:count][::-1]])])
+        order = np.argsort(violation_distance(formula, traces, predicate_scales(formula, traces)))
+        if not math.isnan(self.value):
+            anchor = Anchor.among(self.formula_at(self._unsafe), traces)
+            is_held = np.asarray(anchor.holds(traces))[order]
+            if is_held.any() and not is_held[0]:  # only then, as it compiles anew
+                self._methods = (anchored(self.task.methods[0], anchor),)
+                order = order[is_held]
+        return Start([library._only(slots[np.resize(order, count)[::-1]])])
 
     def _advance(self, aim: float, result: Result) -> None:
         """Move the frontier as far as a confirmed counterexample of this search reaches."""
@@ -173,15 +195,24 @@ class Miner:
         if not math.isnan(self.value):
             gain = math.copysign(frontier.resolution(self.value, width), self.safe - self.value)
             beyond = float(np.clip(self.value + gain, self.low, self.high))
-            slots = frontier.farthest(self.formula_at, library, beyond, self.safe, width)
-            for slot in slots[:_CANDIDATES]:
+            for slot in self._candidates(library, beyond):
                 values = library.space.values(np.asarray(library.points)[slot])
                 if self._push(Replayed(self.replayer, *values), self.value):
                     break
         self.steps[-1] = (*self.steps[-1][:2], self.value)
 
+    def _candidates(self, library: Library, start: float) -> Iterator[int]:
+        """The slots that seem to reach farthest; and as that may be rounding, the clear ones."""
+        reach, slots = (start, self.safe, self.high - self.low), frontier.judged_slots(library)
+        if (found := frontier.farthest(self.formula_at, library, slots, *reach)).size:
+            yield from found[:_CANDIDATES]
+            traces = library._traces(slots)
+            is_held = Anchor.among(self.formula_at(self._unsafe), traces).holds(traces)
+            clear = np.setdiff1d(slots[np.asarray(is_held)], found[:_CANDIDATES])
+            yield from frontier.farthest(self.formula_at, library, clear, *reach)[:1]
+
     def _push(self, candidate: Replayed, start: float) -> bool:
-        """Take a candidate that violates at `start`, and say whether it does."""
+        """Take a candidate that violates at `start`, unless by rounding alone, and say if it is."""
 
         def violates(value: float) -> bool:
             return candidate.violates(self.formula_at(value), self.task.assumption)
@@ -191,6 +222,10 @@ class Miner:
         if start == self.safe or violates(self.safe):
             raise self._violated_throughout(candidate)
         value = frontier.last_true(violates, start, self.safe, self.high - self.low)
+        if frontier.is_by_rounding(self.formula_at(self._unsafe), candidate.trace(1)):
+            self._by_rounding.append(value)
+            if not math.isnan(self.value) and self.value not in self._by_rounding:
+                return False
         if not abs(self.safe - value) >= abs(self.safe - self.value):
             self.value, self._last, self._found_by = value, candidate, self.spent
         return True

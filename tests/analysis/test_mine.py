@@ -1,5 +1,6 @@
 import math
 
+import jax
 import pytest
 
 import osejax
@@ -41,6 +42,26 @@ def test_new_thresholds_compile_nothing_and_the_replay_violates(leaky, compilati
     compilations.clear()
     mine(leaky, "always (y < c)", 0.1, 3, method="auto", budget=1000, key=1)
     assert not compilations
+
+
+@pytest.mark.slow
+def test_traces_that_just_miss_a_premise_do_not_hold_the_search():
+    # y passes 10 only in the 11th segment, and falls for the other 19.
+    formula = "always (y > 10 implies always (y > c))"
+    for key in range(2):
+        found = osejax.mine(osejax.models.integrator(), formula, {"c": (-30, 10)}, key=key)
+        assert found.value == pytest.approx(-9, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_violation_by_rounding_alone_is_left_out(make_box):
+    # In exact numbers y passes 0.3 in the fourth step, but three come to 0.30000000000000004.
+    with jax.enable_x64():
+        box = make_box(segments=7, inputs={"u": osejax.Choice([-1, 1])}, parameters={"gain": 0.1})
+        formula = "always (y > 0.3 implies always (y > c))"
+        found = mine(box, formula, -1, 1, method="uniform", budget=4000)
+    assert found.value == pytest.approx(0.1, rel=1e-3)
+    assert any("c = -0.09999" in notice and "left out" in notice for notice in found.notices)
 
 
 @pytest.mark.slow
